@@ -55,6 +55,8 @@ class DeviceConfig(Config):
     layers: int = bounded(2, 1, 16)
     channels: int = bounded(16, 1, 512)  # of the network that refines each bin
     give_back: bool = True  # let that network return part of the filter's estimate
+    loudspeaker: bool = False  # learn how the loudspeaker saturates, ahead of the filter
+    declip: bool = False  # allow for samples that the microphone clipped
 
     def __post_init__(self) -> None:
         super().__post_init__()

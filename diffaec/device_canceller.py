@@ -1,4 +1,4 @@
-"""The paper's graph, with what real devices need: delay, drift, any level, and learned control."""
+"""The paper's graph, with what real devices need: delay, drift, distortion, any level, and learned control."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from diffaec import control, delay, drift, kalman
+from diffaec import clipping, control, delay, drift, kalman, loudspeaker
 from diffaec.band_postfilter import BandPostfilter, BandState, Observation
 from diffaec.canceller import Canceller, Output
 from diffaec.ceiling import limit_bursts
 from diffaec.config import DeviceConfig
 from diffaec.framing import SILENCE, hold_peak, join, power, smooth, spread
+from diffaec.loudspeaker import LoudspeakerState
 from diffaec.postfilter import oracle_mask
 
 
@@ -21,6 +22,7 @@ class AdaptiveState(NamedTuple):
     mean_error_power: Tensor  # (..., bins)
     mic_peak: Tensor  # (..., bins); a slowly fading peak of the power
     far_peak: Tensor  # (..., bins); likewise, summed over the partitions
+    loudspeaker: LoudspeakerState | None
 
 
 class DeviceState(NamedTuple):
@@ -36,11 +38,14 @@ class DeviceCanceller(Canceller):
     """The architecture of the `default` model."""
 
     config: DeviceConfig
+    nearness: Tensor
 
     def __init__(self, config: DeviceConfig | None = None) -> None:
         config = config or DeviceConfig()
         super().__init__(config, "sqrt_hann")
         self.postfilter = BandPostfilter(config)
+        if config.declip:
+            self.register_buffer("nearness", clipping.nearness(config.block), persistent=False)
         # How new uncertainty is shared among the partitions, in amplitude. Rooms decay, so it starts falling.
         self.decay_profile = nn.Parameter(0.8 ** (torch.arange(config.partitions) - delay.LEAD).abs()[:, None])
 
@@ -48,7 +53,8 @@ class DeviceCanceller(Canceller):
         config, zero = self.config, self._zero(batch_shape)
         silence, zeros = self._zero((*batch_shape, config.block)), self._zero((*batch_shape, config.bins))
         first = kalman.initial_filter(zero, config.partitions, config.bins, uncertainty=0)
-        adaptive = AdaptiveState(first, zero.unsqueeze(-1), zeros, zeros, zeros)
+        curve = loudspeaker.initial_loudspeaker(zero, config.partitions, config.bins) if config.loudspeaker else None
+        adaptive = AdaptiveState(first, zero.unsqueeze(-1), zeros, zeros, zeros, curve)
         tracker = delay.initial_delay(zero, config.delay_blocks, config.block)
         return DeviceState(silence, silence, tracker, adaptive, self.postfilter.initial_state(zero), silence)
 
@@ -61,6 +67,8 @@ class DeviceCanceller(Canceller):
 
         adaptive = self._predict(*self._for_filter((state.adaptive, aligned, mic_spectrum)))
         echo = kalman.estimate_echo(adaptive.filter)
+        if self.config.declip:
+            echo = clipping.as_recorded(echo, self._for_filter(mic), self.nearness)
         error = mic - echo
         spectrum = self.stft.analyse(join(state.error, error))
 
@@ -82,14 +90,16 @@ class DeviceCanceller(Canceller):
 
     def _predict(self, state: AdaptiveState, aligned: delay.Alignment, mic_spectrum: Tensor) -> AdaptiveState:
         """Bring the filter to the present block: its delay, its drift and the new far end."""
-        heard = kalman.hear_far_end(delay.follow(state.filter, aligned.moved), aligned.far_frames[..., 0, :])
+        sound, curve = aligned.far_frames[..., 0, :], state.loudspeaker
+        if curve is not None:
+            sound, curve = loudspeaker.play(curve, sound)
+        heard = kalman.hear_far_end(delay.follow(state.filter, aligned.moved), sound)
         mic_peak = hold_peak(state.mic_peak, power(mic_spectrum), control.PEAK_MEMORY)
         far_peak = hold_peak(state.far_peak, power(heard.far).sum(-2), control.PEAK_MEMORY)
         weights = heard.weights * spread(drift.slide(state.drift, self.config.bins))
         uncertainty = torch.minimum(heard.uncertainty, spread(control.largest_uncertainty(mic_peak, far_peak)))
-        return state._replace(
-            filter=kalman.FilterState(heard.far, weights, uncertainty), mic_peak=mic_peak, far_peak=far_peak
-        )
+        predicted = kalman.FilterState(heard.far, weights, uncertainty)
+        return state._replace(filter=predicted, mic_peak=mic_peak, far_peak=far_peak, loudspeaker=curve)
 
     def _adapt(
         self, state: AdaptiveState, error: Tensor, mask: Tensor, controls: control.Controls, profile: Tensor
@@ -114,7 +124,13 @@ class DeviceCanceller(Canceller):
         rate = drift.learn_rate(
             state.drift, before.weights, after.weights, path_power, state.far_peak, config.drift_gain
         )
-        return state._replace(filter=after, drift=rate, mean_error_power=mean_error_power)
+        curve = state.loudspeaker
+        if curve is not None:
+            residual = kalman.expected_residual(power(before.far), before.uncertainty)
+            curve = loudspeaker.learn(
+                curve, before, spectrum, (error_power + mean_error_power + residual) / 2 + SILENCE
+            )
+        return state._replace(filter=after, drift=rate, mean_error_power=mean_error_power, loudspeaker=curve)
 
     def _guard(self, state: AdaptiveState, postfilter: BandState) -> tuple[AdaptiveState, BandState]:
         """Shrink weights that overshoot, and the running means of their estimate with them."""

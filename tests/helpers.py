@@ -17,9 +17,8 @@ def tiny(kind, **changes):
     """An untrained model with blocks of 32 samples."""
     if kind == "paper":
         return PaperCanceller(PaperConfig(**{"block": 32, "partitions": 3, "width": 8, "minimum_blocks": 5} | changes))
-    return DeviceCanceller(
-        DeviceConfig(**{"block": 32, "partitions": 3, "width": 8, "bands": 6, "delay_blocks": 6} | changes)
-    )
+    sizes = {"block": 32, "partitions": 3, "width": 8, "bands": 6, "delay_blocks": 6}
+    return DeviceCanceller(DeviceConfig(**sizes | {"loudspeaker": True, "declip": True} | changes))
 
 
 def agreement(expected, found):
