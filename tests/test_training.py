@@ -181,6 +181,15 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(recipe, data, tm
     assert torch.equal(weights(resumed.average), weights(unbroken.average))
 
 
+def test_soap_resumes_with_its_bases(recipe, data, tmp_path, monkeypatch):
+    monkeypatch.setattr("train.soap.REFRESH_STEPS", 2)
+    settings = "optimizer=soap", "decay_share=0"
+    run(recipe, data, tmp_path / "broken", *settings, "steps=3")
+    resumed, unbroken = (run(recipe, data, tmp_path / name, *settings) for name in ("broken", "unbroken"))
+    assert torch.equal(weights(resumed.aec), weights(unbroken.aec))
+    assert not torch.equal(weights(resumed.aec), weights(run(recipe, data, tmp_path / "adam", "decay_share=0").aec))
+
+
 def test_another_recipe_does_not_resume_or_overwrite_a_run(recipe, data, tmp_path):
     run(recipe, data, tmp_path, "steps=1")
     with pytest.raises(FileError, match="mode = 'joint', not 'separate'"):

@@ -21,6 +21,7 @@ from train.log import Log
 from train.mixing import Dice, Scenes
 from train.objective import Objective, initial_carry
 from train.recipe import Recipe
+from train.soap import Soap
 from train.start import estimate_feature_statistics, first_model, scene_source
 from train.validation import validate
 
@@ -40,7 +41,7 @@ def train(recipe: Recipe, folders: Folders, out: Path, workers: Workers) -> Run:
 
     if isinstance(aec, PaperCanceller) and not recipe.start and not checkpoint.exists():
         estimate_feature_statistics(aec, whole_scenes(draw, [STATISTICS, recipe.seed]))
-    optimizer = torch.optim.Adam(aec.parameters(), fused=True)
+    optimizer = Soap(aec.parameters()) if recipe.optimizer == "soap" else torch.optim.Adam(aec.parameters(), fused=True)
     run = Run(aec, copy.deepcopy(aec), optimizer, initial_carry(aec, recipe.batch), Progress())
     if checkpoint.exists():
         restore_checkpoint(checkpoint, run, recipe, workers)

@@ -36,6 +36,7 @@ class Recipe:
     endless_rows: int = bounded(0, 0)
 
     steps: int = bounded(10_000, 1)
+    optimizer: str = one_of("adam", "soap")
     learning_rate: float = bounded(1e-3, 0)
     warmup_steps: int = bounded(50, 0)
     decay_share: float = bounded(0.3, 0, 1)
