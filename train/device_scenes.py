@@ -9,7 +9,7 @@ from torch import Tensor
 from diffaec.config import SAMPLE_RATE
 from train import effects, own_processing
 from train.corpus import Corpus
-from train.mixing import Dice, Scenes, colour, convolve, loop, normalise, rms, turns, varied_excerpts
+from train.mixing import Dice, Scenes, colour, convolve, loop, normalise, rms, stretch, turns, varied_excerpts
 
 NOISE_KEPT = 0.1  # in amplitude, around the talker's words
 HARMLESS_NOISE = 0.03  # in amplitude, under the talker: a call without echo keeps this much,
@@ -29,14 +29,15 @@ class DeviceScenes:
     def __call__(self, dice: Dice) -> Scenes:
         speakers = np.array([self.corpus.speech.pick(dice.rng, 2) for _ in range(dice.count)]).T.tolist()
         kind = dice.uniform(0, 1)
-        far_only, near_only, echoless = kind < 0.1, kind > 0.92, kind > 0.78
+        far_only, near_only, echoless = kind < 0.14, kind > 0.92, kind > 0.78
         at_once = dice.chance(0.05) | (echoless & dice.chance(0.3))  # as when a recording begins in mid-call
 
         played = self._far_end(dice, speakers[0], at_once)
-        echo = self._echo(dice, played) * dice.gain(-20, 21) * ~echoless
+        echo = self._echo(dice, played) * torch.where(dice.chance(0.05), dice.gain(21, 30), dice.gain(-20, 21))
+        echo = echo * ~echoless
         far = played * ~near_only + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.75)
         near = self._near_end(dice, speakers[1], at_once) * ~far_only
-        noise = self._room_noise(dice)
+        noise = self._room_noise(dice) + self._handling(dice) * (dice.uniform(0, 1) < torch.where(far_only, 0.6, 0.2))
         processed = dice.chance(0.33)
         if processed.any():
             after = own_processing.process(dice, near, echo, noise)
@@ -154,6 +155,19 @@ class DeviceScenes:
         thump = dice.chance(0.1) * dice.gain(10, 40) * (dice.time < dice.uniform(0.005, 0.06))  # as a device starts
         return noise * (1 + thump) * dice.chance(0.8)
 
+    def _handling(self, dice: Dice) -> Tensor:
+        """Clicks, knocks and rustling, as when a device is touched or carried about."""
+        sound = torch.zeros(dice.count, dice.samples, device=dice.device)
+        for shortest, longest in ((0.3, 4), (2, 30)):  # decay times, in ticks
+            ticks = 1 + dice.samples // effects.TICK
+            starts = dice.uniform(0, 1, ticks) < dice.uniform(0, 0.015)
+            decay = shortest * (longest / shortest) ** dice.uniform(0, 1)
+            fade = torch.exp(-torch.arange(100, device=dice.device) / decay)
+            level = convolve(starts * 10 ** dice.uniform(-1.2, 0, ticks), fade).clamp_min(0)
+            level = level * dice.uniform(0, 1, ticks) ** dice.uniform(0, 1.5)
+            sound = sound + stretch(level, dice.samples) * self._hiss(dice)
+        return sound * dice.gain(-22, 6)
+
     def _record(self, dice: Dice, far: Tensor, near: Tensor, echo: Tensor, noise: Tensor) -> Scenes:
         """The microphone's own doings, and the level of each signal."""
         mic = near + echo + noise
@@ -163,6 +177,7 @@ class DeviceScenes:
         gain = gain * dice.gain(-38, -22)
         near, echo, noise = near * gain, echo * gain, noise * gain
         mic = near + echo + noise
-        limit = mic.abs().amax(-1, keepdim=True) * torch.where(dice.chance(0.1), dice.gain(-12, 0), 1)
+        limit = mic.abs().amax(-1, keepdim=True) * torch.where(dice.chance(0.14), dice.gain(-15, 0), 1)
         clipped = mic.clamp(-limit, limit)
-        return Scenes(clipped, far * dice.gain(-34, -20), near, echo, noise + clipped - mic)
+        # What clipping takes off counts as echo, since the canceller's estimate allows for it.
+        return Scenes(clipped, far * dice.gain(-34, -20), near, echo + clipped - mic, noise)

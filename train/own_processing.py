@@ -24,7 +24,11 @@ def _residual_gain(dice: Dice, echo_power: Tensor) -> Tensor:
     heard = (loudness > 0.1 * loudness.mean(-1, keepdim=True)).cumsum(-1) * (HOP / SAMPLE_RATE)
     converged = dice.chance(0.7) * dice.uniform(0, 25) * (1 - torch.exp(-heard / dice.uniform(0.2, 2.5)))
     fits = dice.uniform(0, 20)[..., None] * (_patches(dice, *echo_power.shape[1:]) - 0.3).clamp_max(0)
-    return torch.exp((fits - converged[..., None]) * 0.115)
+    above = torch.sigmoid(
+        (torch.linspace(0, 1, echo_power.shape[-1], device=dice.device) - dice.uniform(0.2, 0.7)) * 25
+    )
+    lows = dice.chance(0.35) * dice.uniform(0, 30) * (1 - above)  # many cancel the low bands best
+    return torch.exp((fits - converged[..., None] - lows[:, None]) * 0.115)
 
 
 def _suppressor_gain(dice: Dice, mixture_power: Tensor, echo_power: Tensor, noise_power: Tensor) -> Tensor:
