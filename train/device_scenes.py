@@ -31,14 +31,16 @@ class DeviceScenes:
         kind = dice.uniform(0, 1)
         far_only, near_only, echoless = kind < 0.14, kind > 0.92, kind > 0.78
         at_once = dice.chance(0.05) | (echoless & dice.chance(0.3))  # as when a recording begins in mid-call
+        plain = dice.chance(0.25)  # a good device in a still, quiet room: the network must learn to trust the filter
 
         played = self._far_end(dice, speakers[0], at_once)
-        echo = self._echo(dice, played) * torch.where(dice.chance(0.05), dice.gain(21, 30), dice.gain(-20, 21))
+        echo = self._echo(dice, played, plain) * torch.where(dice.chance(0.05), dice.gain(21, 30), dice.gain(-20, 21))
         echo = echo * ~echoless
         far = played * ~near_only + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.75)
         near = self._near_end(dice, speakers[1], at_once) * ~far_only
-        noise = self._room_noise(dice) + self._handling(dice) * (dice.uniform(0, 1) < torch.where(far_only, 0.6, 0.2))
-        processed = dice.chance(0.33)
+        noise = self._room_noise(dice) + self._handling(dice) * (dice.uniform(0, 1) < torch.where(far_only, 0.6, 0.15))
+        noise = noise * torch.where(plain, 0.1, 1)
+        processed = dice.chance(0.36) & ~plain
         if processed.any():
             after = own_processing.process(dice, near, echo, noise)
             near, echo, noise = (torch.where(processed, *pair) for pair in zip(after, (near, echo, noise), strict=True))
@@ -83,10 +85,10 @@ class DeviceScenes:
             far = torch.where(tone, torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time), far)
         return far
 
-    def _echo(self, dice: Dice, far: Tensor) -> Tensor:
+    def _echo(self, dice: Dice, far: Tensor, plain: Tensor) -> Tensor:
         """The echo, at the far end's own level."""
-        sound = torch.where(dice.chance(0.3), effects.compress(dice, far), far)
-        sound = torch.where(dice.chance(0.5), effects.saturate(dice, sound), sound)
+        sound = torch.where(dice.chance(0.3) & ~plain, effects.compress(dice, far), far)
+        sound = torch.where(dice.uniform(0, 1) < torch.where(plain, 0.2, 0.5), effects.saturate(dice, sound), sound)
 
         low = 60 * 12 ** dice.uniform(0, 1)
         high = torch.where(dice.chance(0.25), dice.uniform(3500, 8000), 9000)
@@ -96,7 +98,7 @@ class DeviceScenes:
             room = effects.bring_closer(dice.responses(self._rooms), closeness)
             return normalise(convolve(sound, effects.with_transducer(dice, room, low, high, 0.15))) * rms(far)
 
-        echo, moves, switches = through_a_room(), dice.chance(0.4), dice.chance(0.12)
+        echo, moves, switches = through_a_room(), dice.chance(0.4) & ~plain, dice.chance(0.12) & ~plain
         if (moves | switches).any():
             other = through_a_room()
             moved = echo + moves * dice.gain(-28, -3) * dice.wander(dice.rng.uniform(0.3, 3)) * other
