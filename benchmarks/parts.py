@@ -17,6 +17,8 @@ CHANGES: dict[str, dict[str, Any]] = {
     "whole": {},
     "no delay tracking": {"delay_blocks": 1},
     "no drift model": {"drift_gain": 0.0},
+    "no loudspeaker curve": {"loudspeaker": False},
+    "no repair of clipping": {"declip": False},
     "no learned control": {"learned_control": False},
     "no overshoot guard": {"guard": False},
     "nothing given back": {"give_back": False},
@@ -26,6 +28,8 @@ CASES = [
     Fault("delay 600 ms", delay_ms=600),
     Fault("clocks +150 ppm", ppm=150),
     Fault("gain falls 30 dB", 6, first_mic_db=30, mic_db=-30),
+    Fault("loudspeaker saturates", saturation_db=9),
+    Fault("microphone clips", clip_db=12),
 ]
 
 
