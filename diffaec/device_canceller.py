@@ -78,7 +78,7 @@ class DeviceCanceller(Canceller):
         cleaned, mask, controls, postfilter = self.postfilter(seen, state.postfilter)
 
         steering = mask if oracle is None else oracle_mask(oracle, spectrum)
-        adaptive = self._adapt(adaptive, *self._for_filter((error, steering, controls, self.decay_profile)))
+        adaptive = self._adapt(adaptive, *self._for_filter((error, residual, steering, controls, self.decay_profile)))
         adaptive, postfilter = self._guard(adaptive, postfilter)
         near, overlap = self.stft.synthesise(cleaned, state.overlap)
         near = limit_bursts(near, state.mic)
@@ -102,7 +102,13 @@ class DeviceCanceller(Canceller):
         return state._replace(filter=predicted, mic_peak=mic_peak, far_peak=far_peak, loudspeaker=curve)
 
     def _adapt(
-        self, state: AdaptiveState, error: Tensor, mask: Tensor, controls: control.Controls, profile: Tensor
+        self,
+        state: AdaptiveState,
+        error: Tensor,
+        residual: Tensor,
+        mask: Tensor,
+        controls: control.Controls,
+        profile: Tensor,
     ) -> AdaptiveState:
         """The Kalman update, with noise estimates that the mask and the controls steer."""
         config, before = self.config, state.filter
@@ -126,7 +132,6 @@ class DeviceCanceller(Canceller):
         )
         curve = state.loudspeaker
         if curve is not None:
-            residual = kalman.expected_residual(power(before.far), before.uncertainty)
             curve = loudspeaker.learn(
                 curve, before, spectrum, (error_power + mean_error_power + residual) / 2 + SILENCE
             )

@@ -38,7 +38,7 @@ class DeviceScenes:
         echo = echo * ~echoless
         far = played * ~near_only + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.75)
         near = self._near_end(dice, speakers[1], at_once) * ~far_only
-        noise = self._room_noise(dice) + self._handling(dice) * (dice.uniform(0, 1) < torch.where(far_only, 0.6, 0.15))
+        noise = self._room_noise(dice) + self._handling(dice) * dice.chance(torch.where(far_only, 0.6, 0.15))
         noise = noise * torch.where(plain, 0.1, 1)
         processed = dice.chance(0.36) & ~plain
         if processed.any():
@@ -88,7 +88,7 @@ class DeviceScenes:
     def _echo(self, dice: Dice, far: Tensor, plain: Tensor) -> Tensor:
         """The echo, at the far end's own level."""
         sound = torch.where(dice.chance(0.3) & ~plain, effects.compress(dice, far), far)
-        sound = torch.where(dice.uniform(0, 1) < torch.where(plain, 0.2, 0.5), effects.saturate(dice, sound), sound)
+        sound = torch.where(dice.chance(torch.where(plain, 0.2, 0.5)), effects.saturate(dice, sound), sound)
 
         low = 60 * 12 ** dice.uniform(0, 1)
         high = torch.where(dice.chance(0.25), dice.uniform(3500, 8000), 9000)

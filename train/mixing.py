@@ -41,7 +41,7 @@ class Dice:
     def gain(self, low_db: float, high_db: float) -> Tensor:
         return 10 ** (self.uniform(low_db, high_db) / 20)
 
-    def chance(self, probability: float) -> Tensor:
+    def chance(self, probability: float | Tensor) -> Tensor:
         return self.uniform(0, 1) < probability
 
     def white(self, samples: int | None = None) -> Tensor:
