@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import paper_measures as measures
-from benchmarks.report import positive, print_table
+from benchmarks.shared import paper_measures as measures
+from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
-from train.corpus import Corpus, Folders
-from train.hardware import Workers, choose_device, keep_freed_memory
-from train.loop import train
-from train.recipe import Recipe
+from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.training.hardware import Workers, choose_device, keep_freed_memory
+from diffaec.training.loop import train
+from diffaec.training.recipe import Recipe
 
 MODES = ("separate", "detached", "joint")
 LOSSES = {"KL": {"kl": 1.0}, "compressed": {"compressed": 1.0, "filter_erle": 0.01}}

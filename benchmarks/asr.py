@@ -10,16 +10,16 @@ import jiwer
 import numpy as np
 import torch
 
-from benchmarks.fault_cases import LEVEL, NOISE_DB
-from benchmarks.peers import aec3, systems, unprocessed
-from benchmarks.report import positive, print_table
+from benchmarks.shared.fault_cases import LEVEL, NOISE_DB
+from benchmarks.shared.peers import aec3, systems, unprocessed
+from benchmarks.shared.report import positive, print_table
 from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError
-from diffaec.files import check_readable
-from train import effects
-from train.corpus import Folders, Rooms, read_audio
-from train.mixing import Dice, convolve, delay, normalise
-from train.paper_scenes import T60_RANGE
+from diffaec.scenes import effects
+from diffaec.scenes.corpus import Folders, Rooms, read_audio
+from diffaec.scenes.mixing import Dice, convolve, delay, normalise
+from diffaec.scenes.paper_scenes import T60_RANGE
+from diffaec.storage.files import check_readable
 
 SECONDS = 24
 LEAD = 3 * SAMPLE_RATE  # the far end starts this much earlier

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 import diffaec
-from benchmarks.fault_cases import DOUBLE_TALK, FAULTS, LEVEL, Calls, Fault, make_calls
-from benchmarks.peers import BATCH, System, systems
-from benchmarks.report import positive, print_table
+from benchmarks.shared.fault_cases import DOUBLE_TALK, FAULTS, LEVEL, Calls, Fault, make_calls
+from benchmarks.shared.peers import BATCH, System, systems
+from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
-from train.corpus import Corpus, Folders
-from train.mixing import Dice, normalise, plain_excerpts
+from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.scenes.mixing import Dice, normalise, plain_excerpts
 
 INAUDIBLE = 1e-12  # -120 dB full scale, so that digital silence has a level
 LAST_SINGLE_TALK = slice(-DOUBLE_TALK - 3 * SAMPLE_RATE, -DOUBLE_TALK)

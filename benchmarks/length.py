@@ -9,8 +9,8 @@ from pathlib import Path
 
 import soundfile
 
-from benchmarks.report import positive, print_table
-from diffaec.commands import DEMO_CALL
+from benchmarks.shared.report import positive, print_table
+from diffaec.cli.demo import DEMO_CALL
 
 
 def _repeat(source: Path, target: Path, seconds: int) -> None:

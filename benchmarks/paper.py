@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import diffaec
-from benchmarks import paper_measures as measures
-from benchmarks.report import mean_and_deviation, positive, print_table
+from benchmarks.shared import paper_measures as measures
+from benchmarks.shared.report import mean_and_deviation, positive, print_table
 from diffaec import KalmanFilter, PaperConfig, metrics
-from diffaec.files import atomic_write
-from train.corpus import Corpus, Folders
-from train.mixing import Scenes
+from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.scenes.mixing import Scenes
+from diffaec.storage.files import atomic_write
 
 TRANSITIONS = (0.99, 0.995, 0.999, 0.9999)
 HEADER = ["", "ERLE, dB", "S_PF, dB", "ΔPESQ, wide", "ΔPESQ, narrow", "ms per block"]

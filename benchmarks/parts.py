@@ -6,12 +6,12 @@ from typing import Any
 
 import diffaec
 from benchmarks import real
-from benchmarks.fault_cases import FAULTS, Fault
 from benchmarks.faults import cell, score_faults
-from benchmarks.peers import System, ours
-from benchmarks.report import positive, print_table
-from diffaec.model_file import reconfigured
-from train.corpus import Corpus, Folders
+from benchmarks.shared.fault_cases import FAULTS, Fault
+from benchmarks.shared.peers import System, ours
+from benchmarks.shared.report import positive, print_table
+from diffaec.models.model_file import reconfigured
+from diffaec.scenes.corpus import Corpus, Folders
 
 CHANGES: dict[str, dict[str, Any]] = {
     "whole": {},

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.peers import BATCH, System, systems, unprocessed
-from benchmarks.report import print_table
+from benchmarks.shared.peers import BATCH, System, systems, unprocessed
+from benchmarks.shared.report import print_table
 from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError
-from diffaec.pairing import find_pairs
-from train.corpus import read_audio
+from diffaec.recordings.pairing import find_pairs
+from diffaec.scenes.corpus import read_audio
 
 TALK_TYPES = {"farend_singletalk": "st", "doubletalk": "dt", "nearend_singletalk": "nst"}
 COLUMNS = ("far echo", "far ERLE", "double echo", "double other", "near other", "near gain", "mean")

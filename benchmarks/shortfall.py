@@ -7,11 +7,11 @@ from collections.abc import Callable
 from torch import Tensor
 
 import diffaec
-from benchmarks import paper_measures as measures
-from benchmarks.report import positive, print_table
+from benchmarks.shared import paper_measures as measures
+from benchmarks.shared.report import positive, print_table
 from diffaec import Canceller, Output, metrics
-from train.corpus import Corpus, Folders
-from train.mixing import Scenes
+from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.scenes.mixing import Scenes
 
 COLUMNS = ("filter ERLE", "ERLE", "S_PF", "ΔPESQ", "oracle's filter ERLE")
 SHORT_T60 = 0.3

@@ -4,10 +4,10 @@ import argparse
 
 import torch
 
-from benchmarks.report import positive
-from benchmarks.speed_live import time_live
-from benchmarks.speed_training import measure_memory, time_training
-from train.hardware import choose_device
+from benchmarks.shared.report import positive
+from benchmarks.shared.speed_live import time_live
+from benchmarks.shared.speed_training import measure_memory, time_training
+from diffaec.training.hardware import choose_device
 
 PARTS = ("training", "memory", "live")
 

@@ -6,14 +6,16 @@ Names are imported on first use, so that `diffaec.runtime` and the command line'
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from diffaec._moved import MOVED
+
 if TYPE_CHECKING:
-    from diffaec.canceller import Canceller, Output
     from diffaec.config import DeviceConfig, PaperConfig
-    from diffaec.device_canceller import DeviceCanceller
     from diffaec.errors import FileError
-    from diffaec.filter_layer import KalmanFilter
-    from diffaec.model_file import load
-    from diffaec.paper_canceller import PaperCanceller
+    from diffaec.models.canceller import Canceller, Output
+    from diffaec.models.device_canceller import DeviceCanceller
+    from diffaec.models.filter_layer import KalmanFilter
+    from diffaec.models.model_file import load
+    from diffaec.models.paper_canceller import PaperCanceller
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,26 +30,27 @@ __all__ = [
     "load",
 ]
 
+_MODULES = ("export", "losses", "metrics", "runtime", "scenes", "training")
 _HOMES = {
-    "Canceller": "canceller",
-    "DeviceCanceller": "device_canceller",
+    "Canceller": "models.canceller",
+    "DeviceCanceller": "models.device_canceller",
     "DeviceConfig": "config",
     "FileError": "errors",
-    "KalmanFilter": "filter_layer",
-    "Output": "canceller",
-    "PaperCanceller": "paper_canceller",
+    "KalmanFilter": "models.filter_layer",
+    "Output": "models.canceller",
+    "PaperCanceller": "models.paper_canceller",
     "PaperConfig": "config",
-    "load": "model_file",
+    "load": "models.model_file",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"diffaec.{_HOMES[name]}"), name)
-    if name in ("export", "metrics", "runtime"):
+    if name in _MODULES or f"diffaec.{name}" in MOVED:
         return import_module(f"diffaec.{name}")
     raise AttributeError(f"module 'diffaec' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "export", "metrics", "runtime"]
+    return [*__all__, *_MODULES]

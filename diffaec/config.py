@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from diffaec.settings import bounded, check_fields, one_of
+from diffaec.storage.settings import bounded, check_fields, one_of
 
 SAMPLE_RATE = 16000
 

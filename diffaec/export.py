@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from diffaec import states
-from diffaec.canceller import Canceller
 from diffaec.config import SAMPLE_RATE
+from diffaec.dsp import states
+from diffaec.dsp.replaceable import replacing
 from diffaec.errors import PathName
 from diffaec.fast.for_onnx import onnx_replacements
 from diffaec.fast.pairs import Pair
-from diffaec.files import atomic_write
-from diffaec.replaceable import replacing
+from diffaec.models.canceller import Canceller
 from diffaec.runtime import EXPORT_FILE
+from diffaec.storage.files import atomic_write
 
 __all__ = ["export"]
 

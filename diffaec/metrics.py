@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from diffaec.canceller import Canceller, Output
 from diffaec.config import SAMPLE_RATE
+from diffaec.models.canceller import Canceller, Output
 
 __all__ = ["erle", "erle_over_time", "near_end_distortion", "pesq", "postfilter_erle", "postfiltered"]
 

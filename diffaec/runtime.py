@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from diffaec.errors import FileError, PathName
-from diffaec.files import check_readable
-from diffaec.stream_base import Arrays, StreamBase
-from diffaec.tensor_file import TensorFile
+from diffaec.live.stream_base import Arrays, StreamBase
+from diffaec.storage.files import check_readable
+from diffaec.storage.tensor_file import TensorFile
 
 __all__ = ["Stream"]
 

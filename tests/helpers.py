@@ -6,7 +6,7 @@ import soundfile
 import torch
 
 from diffaec import DeviceCanceller, DeviceConfig, PaperCanceller, PaperConfig
-from diffaec.commands import DEMO_CALL
+from diffaec.cli.demo import DEMO_CALL
 from diffaec.fast.unroll import gather
 
 RATE = 16000

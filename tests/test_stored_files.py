@@ -8,12 +8,12 @@ import pytest
 import torch
 
 import diffaec
+from diffaec.scenes.corpus import Folders
+from diffaec.training.checkpoint import CHECKPOINT_FILE
+from diffaec.training.hardware import Workers
+from diffaec.training.loop import train
+from diffaec.training.recipe import read_recipe
 from tests.helpers import KINDS, agreement
-from train.checkpoint import CHECKPOINT_FILE
-from train.corpus import Folders
-from train.hardware import Workers
-from train.loop import train
-from train.recipe import read_recipe
 
 VERSION_1 = Path(__file__).parent / "stored" / "1"
 

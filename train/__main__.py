@@ -8,10 +8,10 @@ from pathlib import Path
 
 import torch
 
-from train.corpus import Folders
-from train.hardware import choose_device, join_workers, keep_freed_memory
-from train.loop import train
-from train.recipe import read_recipe
+from diffaec.scenes.corpus import Folders
+from diffaec.training.hardware import choose_device, join_workers, keep_freed_memory
+from diffaec.training.loop import train
+from diffaec.training.recipe import read_recipe
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

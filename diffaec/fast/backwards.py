@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from diffaec import framing, kalman, layers
-from diffaec.replaceable import Replacements
+from diffaec.dsp import framing, kalman
+from diffaec.dsp.replaceable import Replacements
+from diffaec.networks import layers
 
 
 def _scale_edges(spectrum: Tensor, factor: float) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from diffaec import framing, kalman
+from diffaec.dsp import framing, kalman
+from diffaec.dsp.replaceable import Replacements
 from diffaec.fast.pairs import Pair
-from diffaec.replaceable import Replacements
 
 LONGEST_MATRIX_BLOCK = 512  # past this, the constraint's matrices cost more than the transforms that they save
 

@@ -6,7 +6,7 @@ The filter is bound by memory traffic and dispatch, so fusing its elementwise op
 
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -14,15 +14,14 @@ from torch import Tensor
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.overrides import TorchFunctionMode
 
-from diffaec import framing, kalman, layers
+from diffaec.dsp import framing, kalman
+from diffaec.dsp.replaceable import Replacements, replacing
+from diffaec.dsp.states import from_real_parts, real_parts
 from diffaec.fast import backwards
 from diffaec.fast.deferred import DeferredLayer, constant_product, product_dtype
 from diffaec.fast.pairs import Pair
-from diffaec.replaceable import Replacements, replacing
-from diffaec.states import from_real_parts, real_parts
-
-if TYPE_CHECKING:
-    from diffaec.canceller import Canceller
+from diffaec.fast.recurrence import Recurrence
+from diffaec.networks import layers
 
 # Bins number a power of two plus one, and a masked vector for that last one costs as much as ten whole ones.
 _OPTIONS: Any = {"cpp.enable_loop_tail_vec": False, "size_asserts": False}
@@ -121,7 +120,7 @@ class _MarkDetach(TorchFunctionMode):
 class _Graph:
     """The compiled step for one shape of input. Its arguments and results are flat lists of real tensors."""
 
-    def __init__(self, aec: "Canceller", inputs: tuple[Any, ...]) -> None:
+    def __init__(self, aec: Recurrence, inputs: tuple[Any, ...]) -> None:
         self.sites: list[tuple[Tensor, Tensor, int]] = []  # weight, bias and rows of each dense layer
         self.differentiable = self._survey(aec, inputs)
         flat = [tensor.detach().clone() for tensor in real_leaves(inputs)]
@@ -149,7 +148,7 @@ class _Graph:
         # Each graph gets its own code object from make_fx, so Dynamo's limit on recompiling is not shared.
         self.call = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=_OPTIONS)
 
-    def _survey(self, aec: "Canceller", inputs: tuple[Any, ...]) -> list[bool]:
+    def _survey(self, aec: Recurrence, inputs: tuple[Any, ...]) -> list[bool]:
         """Find the dense layers, and which inputs will carry gradients once the loop is under way."""
 
         def dense(values: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
@@ -170,13 +169,13 @@ class _Graph:
             flags = grown
 
 
-_graphs: WeakKeyDictionary["Canceller", dict[Any, _Graph | None]] = WeakKeyDictionary()
+_graphs: WeakKeyDictionary[Recurrence, dict[Any, _Graph | None]] = WeakKeyDictionary()
 
 
 class FusedStep:
     """A canceller's `step` for the next `blocks` blocks, compiled; or `fallback` where it cannot be."""
 
-    def __init__(self, aec: "Canceller", blocks: int, fallback: Callable[..., Any]) -> None:
+    def __init__(self, aec: Recurrence, blocks: int, fallback: Callable[..., Any]) -> None:
         self._aec, self._blocks, self._fallback = aec, blocks, fallback
         self._graph: _Graph | None = None
         self._layers: list[DeferredLayer] = []

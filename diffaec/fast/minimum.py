@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from diffaec.noise import Window
+from diffaec.dsp.noise import Window
 
 
 class MinimumQueue:

@@ -6,18 +6,16 @@ and its older form works with neither `autograd.grad` nor DistributedDataParalle
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import get_device_states, set_device_states
 
+from diffaec.dsp.states import leaves, rebuild
+from diffaec.fast.recurrence import Recurrence
 from diffaec.fast.unroll import unroll
-from diffaec.states import leaves, rebuild
-
-if TYPE_CHECKING:
-    from diffaec.canceller import Canceller
 
 OUTPUTS = 4
 
@@ -54,7 +52,7 @@ class _Recomputed(torch.autograd.Function):
 
 
 def unroll_in_segments(
-    aec: "Canceller", mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
+    aec: Recurrence, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
 ) -> tuple[tuple[Tensor, ...], Any]:
     """`unroll`, holding the graph of `aec.recompute_blocks` blocks at a time."""
     device, detached = mic.device.type, aec.detach_filter

@@ -1,21 +1,19 @@
 """The loop over blocks."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from diffaec import layers
+from diffaec.dsp.noise import Window
+from diffaec.dsp.replaceable import replacing
+from diffaec.dsp.states import map_state
 from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.fast.deferred import DeferredLayer
 from diffaec.fast.minimum import MinimumQueue
-from diffaec.noise import Window
-from diffaec.replaceable import replacing
-from diffaec.states import map_state
-
-if TYPE_CHECKING:
-    from diffaec.canceller import Canceller
+from diffaec.fast.recurrence import Recurrence
+from diffaec.networks import layers
 
 FEW_BLOCKS = 8  # below this, copying the weights and filling the queue cost more than they save
 TRAINING_CALLS, TRAINING_BLOCKS = 16, 100  # a batch this large is likely to come again, and so repay compiling
@@ -24,7 +22,7 @@ TRAINING_CALLS, TRAINING_BLOCKS = 16, 100  # a batch this large is likely to com
 class EagerStep:
     """A canceller's `step` for the next `blocks` blocks, with the faster backward passes in place."""
 
-    def __init__(self, aec: "Canceller", blocks: int) -> None:
+    def __init__(self, aec: Recurrence, blocks: int) -> None:
         self._aec, self._blocks = aec, blocks
         self._layers: list[DeferredLayer] = []
         self._position = 0
@@ -43,7 +41,7 @@ class EagerStep:
             return self._aec.step(mic, far, state, oracle)
 
 
-def _should_fuse(aec: "Canceller", mic: Tensor, blocks: int) -> bool:
+def _should_fuse(aec: Recurrence, mic: Tensor, blocks: int) -> bool:
     if aec.fuse is not None:
         return aec.fuse and mic.device.type != "meta"
     learning = torch.is_grad_enabled() and any(parameter.requires_grad for parameter in aec.parameters())
@@ -58,7 +56,7 @@ def gather(outputs: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
 
 
 def unroll(
-    aec: "Canceller", mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
+    aec: Recurrence, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
 ) -> tuple[tuple[Tensor, ...], Any]:
     """`aec.step` over whole blocks (..., blocks * block). Returns the fields of an `Output`, and the state."""
     # Split once: slicing in the loop would make backward fill a signal-sized tensor for every block.

@@ -1,0 +1,1 @@
+"""What several questions use: the peers, the test calls, the measures and the tables."""

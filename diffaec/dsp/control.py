@@ -1,0 +1,55 @@
+"""The noise estimates of a Kalman filter that assumes no level, under a network's control.
+
+Every term is a ratio of measured powers, so scaling the microphone or the far end scales the filter and
+changes nothing else.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from diffaec.dsp.framing import SILENCE
+
+PEAK_MEMORY = 0.9998  # 3 dB a minute
+ERROR_MEMORY = 0.7
+ERROR_SHARE = 0.2
+INNOVATION_SHARE = 0.03
+DOUBT = 0.03  # this share of what the mask keeps may yet be echo
+ACTIVE = 0.03  # the far end counts as idle below this share of its peak
+LARGEST_GAIN = 1e4  # of an echo path, in power
+OVERSHOOT = 4.0  # of the echo estimate over the microphone, in power
+
+
+class Controls(NamedTuple):
+    """The network's factors (..., bins) on the four terms of the noise estimates. Untrained, all are 1."""
+
+    near: Tensor
+    error: Tensor
+    movement: Tensor
+    innovation: Tensor
+
+
+def observation_noise(error_power: Tensor, mean_error_power: Tensor, mask: Tensor, controls: Controls) -> Tensor:
+    """Ψ_I (..., bins): the paper's masked error, and a share of the mean error for noise and late echo."""
+    return controls.near * mask * mask * error_power + controls.error * ERROR_SHARE * mean_error_power
+
+
+def unexplained_path_power(error_power: Tensor, mask: Tensor, far_power: Tensor, far_peak: Tensor) -> Tensor:
+    """The power (..., bins) of an echo path that would explain what the mask removes from the error.
+
+    This is the process noise that lets a filter of zero weights start learning. It fades out while the far
+    end is idle, or the filter would learn a huge gain from its hiss.
+    """
+    reference = far_power + ACTIVE * far_peak + SILENCE
+    return INNOVATION_SHARE * ((1 - mask) ** 2 + DOUBT) * (error_power / reference) * (far_power / reference)
+
+
+def largest_uncertainty(mic_peak: Tensor, far_peak: Tensor) -> Tensor:
+    """No partition can be stronger (..., bins) than the loudest microphone and far end so far allow."""
+    return 4 * mic_peak / (far_peak + mic_peak / LARGEST_GAIN + SILENCE)
+
+
+def overshoot_guard(mic_power: Tensor, echo_power: Tensor) -> Tensor:
+    """A factor (..., bins) for the weights, below 1 where their estimate is far louder than the microphone."""
+    return torch.rsqrt((echo_power / (OVERSHOOT * mic_power + SILENCE)).clamp_min(1))

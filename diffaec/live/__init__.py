@@ -1,0 +1,1 @@
+"""Streams: chunks in and out, and the engines that run the blocks."""

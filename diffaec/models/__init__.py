@@ -1,0 +1,1 @@
+"""The cancellers, which join `dsp` and `networks` into one `step`, and their files."""

@@ -1,0 +1,113 @@
+"""What every canceller shares: a pure `step` defines it, and everything else is built on that."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from diffaec.config import SAMPLE_RATE, Config
+from diffaec.dsp import states
+from diffaec.dsp.framing import Stft, pad_to_blocks
+from diffaec.dsp.signals import check_pair, signal_dtype
+from diffaec.errors import PathName
+from diffaec.fast.recompute import unroll_in_segments
+from diffaec.fast.unroll import unroll
+
+if TYPE_CHECKING:
+    from diffaec.live.torch_stream import Stream
+
+Value = TypeVar("Value")
+
+
+class Output(NamedTuple):
+    near: Tensor  # (..., time); the result
+    error: Tensor  # (..., time); the microphone less the linear filter's estimate
+    echo: Tensor  # (..., time); that estimate
+    mask: Tensor  # (..., blocks, bins); frame t covers blocks t - 1 and t
+
+
+class Canceller(nn.Module):
+    """An echo canceller for 16 kHz audio. It holds no state, so one model serves many calls and threads.
+
+    Attributes:
+        detach_filter: if true, no gradient passes through the linear filter, as in the paper.
+        recompute_blocks: if positive, keep the graph of only this many blocks at a time, and compute it
+            again during backward.
+        fuse: whether to compile the step with `torch.compile`, which takes a minute or two for each batch
+            shape. By default only a training batch on the CPU is: with gradients, 16 calls and 100 blocks or more.
+    """
+
+    sample_rate = SAMPLE_RATE
+
+    def __init__(self, config: Config, window: str) -> None:
+        super().__init__()
+        self.config = config
+        self.stft = Stft(config.block, window)
+        self.detach_filter = False
+        self.recompute_blocks = 0
+        self.fuse: bool | None = None
+
+    def initial_state(self, batch_shape: Sequence[int] = ()) -> Any:
+        """The state before a call's first block: nested tuples of tensors, each led by `batch_shape`."""
+        raise NotImplementedError
+
+    def step(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None = None) -> tuple[Output, Any]:
+        """Process one block (..., block). Returns its output, with a mask (..., bins), and the next state.
+
+        Overlap-add completes a block only once the next has arrived, so `near` is the block before.
+        If `oracle` (..., bins), the magnitude of the true near end's windowed spectrum, is given, the oracle
+        mask steers the filter in place of the network's.
+        """
+        raise NotImplementedError
+
+    def echo_delay(self, state: Any) -> Tensor:
+        """The delay (...,), in samples, of the strongest tap of the echo path learnt so far."""
+        raise NotImplementedError
+
+    def run(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None = None) -> tuple[Output, Any]:
+        """`step` over whole blocks (..., blocks * block), only faster. `near` is one block late."""
+        check_pair(mic, far)
+        if mic.shape[-1] % self.config.block or not mic.shape[-1]:
+            raise ValueError(f"expected whole blocks of {self.config.block} samples, got {mic.shape[-1]} samples")
+        zero = self._zero(())
+        if mic.device != zero.device:
+            raise ValueError(f"expected signals on the model's device, {zero.device}, got {mic.device}")
+        mic, far = mic.to(zero.dtype), far.to(zero.dtype)
+        loop = unroll_in_segments if self.recompute_blocks > 0 and torch.is_grad_enabled() else unroll
+        if torch.compiler.is_compiling():  # inside a compiled pipeline, which would unroll every block
+            loop = torch.compiler.disable(loop)
+        outputs, state = loop(self, mic, far, state, oracle)
+        return Output(*outputs), state
+
+    def forward(self, mic: Tensor, far: Tensor) -> Output:
+        """Cancel the echo of `far` in `mic`, both (..., time), from a cold start. All is aligned with `mic`."""
+        check_pair(mic, far)
+        block, time = self.config.block, mic.shape[-1]
+        mic, far = pad_to_blocks(mic, block, extra=1), pad_to_blocks(far, block, extra=1)
+        if mic.numel() == 0:  # an empty batch, which the FFT libraries refuse
+            mask = mic.new_zeros(*mic.shape[:-1], mic.shape[-1] // block, self.config.bins)
+            return Output(mic[..., :time], mic[..., :time], far[..., :time], mask)
+        out, _ = self.run(mic, far, self.initial_state(mic.shape[:-1]))
+        return Output(out.near[..., block : block + time], out.error[..., :time], out.echo[..., :time], out.mask)
+
+    def stream(self) -> "Stream":
+        """A live call, or a batch of them, fed in chunks of any size."""
+        from diffaec.live.torch_stream import Stream
+
+        return Stream(self)
+
+    def save(self, path: PathName) -> None:
+        """Write weights, config and format version to one safetensors file, which `diffaec.load` reads."""
+        from diffaec.models.model_file import save
+
+        save(self, path)
+
+    def _zero(self, batch_shape: Sequence[int]) -> Tensor:
+        """Zeros that tell each part the batch shape, dtype and device of its state."""
+        window = self.stft.window
+        return window.new_zeros(tuple(batch_shape), dtype=signal_dtype(window.dtype))
+
+    def _for_filter(self, value: Value) -> Value:
+        """Whatever enters the linear filter passes here, where `detach_filter` cuts the graph."""
+        return states.detach(value) if self.detach_filter else value

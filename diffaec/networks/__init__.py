@@ -1,0 +1,1 @@
+"""The postfilters, and the layers that they are made of."""

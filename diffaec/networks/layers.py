@@ -1,0 +1,45 @@
+"""Network layers for one block at a time, on the parameters of torch's own modules."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from diffaec.dsp.replaceable import replaceable
+
+
+@replaceable
+def dense(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A linear layer. Only the product runs in the weights' or autocast's precision."""
+    return F.linear(inputs.to(weight.dtype), weight, bias).to(inputs.dtype)
+
+
+def along_frequency(layer: nn.Conv1d, inputs: Tensor) -> Tensor:
+    """A convolution of (..., channels, bins), for any batch shape and in the same precisions as `dense`."""
+    outputs = layer(inputs.reshape(-1, *inputs.shape[-2:]).to(layer.weight.dtype))
+    return outputs.to(inputs.dtype).reshape(*inputs.shape[:-2], *outputs.shape[-2:])
+
+
+@replaceable
+def gru_gates(from_input: Tensor, from_hidden: Tensor, hidden: Tensor) -> Tensor:
+    """A GRU's next hidden state (..., width), given its two products (..., 3 * width)."""
+    sizes = [2 * hidden.shape[-1], hidden.shape[-1]]
+    input_gates, input_new = from_input.split(sizes, -1)
+    hidden_gates, hidden_new = from_hidden.split(sizes, -1)
+    reset, keep = torch.sigmoid(input_gates + hidden_gates).chunk(2, -1)
+    new = torch.tanh(input_new + reset * hidden_new)
+    return new + keep * (hidden - new)
+
+
+def gru_step(gru: nn.GRU, inputs: Tensor, hidden: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """One time step of `gru`, for any batch shape. The last layer's new state is the output."""
+    states = []
+    for layer, state in enumerate(hidden):
+        from_input = dense(inputs, getattr(gru, f"weight_ih_l{layer}"), getattr(gru, f"bias_ih_l{layer}"))
+        from_hidden = dense(state, getattr(gru, f"weight_hh_l{layer}"), getattr(gru, f"bias_hh_l{layer}"))
+        inputs = gru_gates(from_input, from_hidden, state)
+        states.append(inputs)
+    return tuple(states)
+
+
+def initial_hidden(gru: nn.GRU, zero: Tensor) -> tuple[Tensor, ...]:
+    return tuple(zero.new_zeros(*zero.shape, gru.hidden_size) for _ in range(gru.num_layers))

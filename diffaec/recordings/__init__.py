@@ -1,0 +1,1 @@
+"""Cleaning recorded calls: reading, pairing, aligning, writing and reporting. Needs no torch."""

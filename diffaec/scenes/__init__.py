@@ -1,0 +1,1 @@
+"""Simulated calls with their true components, and the corpora that they are mixed from."""

@@ -1,0 +1,185 @@
+"""Scenes like calls on real laptops and phones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffaec.config import SAMPLE_RATE
+from diffaec.scenes import effects, own_processing
+from diffaec.scenes.corpus import Corpus
+from diffaec.scenes.mixing import Dice, Scenes, colour, convolve, loop, normalise, rms, stretch, turns, varied_excerpts
+
+NOISE_KEPT = 0.1  # in amplitude, around the talker's words
+HARMLESS_NOISE = 0.03  # in amplitude, under the talker: a call without echo keeps this much,
+LEAST_KEPT_WITHOUT_ECHO = 0.5  # and this share of louder noise
+
+
+@dataclass
+class DeviceScenes:
+    """`near`, the target, holds some of the noise: taking out all of it costs speech."""
+
+    corpus: Corpus
+
+    def __post_init__(self) -> None:
+        self._rooms = [response[: SAMPLE_RATE * 2 // 3] for response in self.corpus.rooms.within(0, 1.3)]
+        self._noise, self._music = self.corpus.noise, self.corpus.music
+
+    def __call__(self, dice: Dice) -> Scenes:
+        speakers = np.array([self.corpus.speech.pick(dice.rng, 2) for _ in range(dice.count)]).T.tolist()
+        kind = dice.uniform(0, 1)
+        far_only, near_only, echoless = kind < 0.14, kind > 0.92, kind > 0.78
+        at_once = dice.chance(0.05) | (echoless & dice.chance(0.3))  # as when a recording begins in mid-call
+        plain = dice.chance(0.25)  # a good device in a still, quiet room: the network must learn to trust the filter
+
+        played = self._far_end(dice, speakers[0], at_once)
+        echo = self._echo(dice, played, plain) * torch.where(dice.chance(0.05), dice.gain(21, 30), dice.gain(-20, 21))
+        echo = echo * ~echoless
+        far = played * ~near_only + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.75)
+        near = self._near_end(dice, speakers[1], at_once) * ~far_only
+        noise = self._room_noise(dice) + self._handling(dice) * dice.chance(torch.where(far_only, 0.6, 0.15))
+        noise = noise * torch.where(plain, 0.1, 1)
+        processed = dice.chance(0.36) & ~plain
+        if processed.any():
+            after = own_processing.process(dice, near, echo, noise)
+            near, echo, noise = (torch.where(processed, *pair) for pair in zip(after, (near, echo, noise), strict=True))
+        kept = noise * self._share_kept(played * ~near_only, near, noise, echoless)
+        return self._record(dice, far, near + kept, echo, noise - kept)
+
+    @staticmethod
+    def _share_kept(played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
+        """Of the noise (scenes, time). More stays where no echo can hide in it, or an odd voice is muted too."""
+
+        def spoke_within(ticks: int) -> Tensor:
+            return effects.soften((effects.envelope(near, ticks) > 0.03).float(), 8, near.shape[-1])
+
+        gentle = (HARMLESS_NOISE / rms(noise)).clamp(LEAST_KEPT_WITHOUT_ECHO, 1)
+        share = torch.where(echoless, gentle * spoke_within(150), NOISE_KEPT * spoke_within(30))
+        far_has_begun = (played.abs() > 0.01).cumsum(-1) > 0
+        return torch.where(far_has_begun, share, gentle)
+
+    @staticmethod
+    def _activity(dice: Dice, at_once: Tensor, latest: float) -> Tensor:
+        """When one end talks: in sentences, in bursts, or throughout; from a start up to `latest` seconds in."""
+        gate = torch.where(dice.chance(0.7), turns(dice, (1, 6), (0.3, 3)), turns(dice, (0.3, 2), (0.2, 1.5)))
+        start = dice.uniform(0, min(latest, dice.seconds / 3)) * dice.chance(0.85) * ~at_once
+        return torch.where(dice.chance(0.25) | at_once, 1, gate) * ((dice.time - start) * 100).clamp(0, 1)
+
+    def _voices(self, dice: Dice, speakers: list[int], spread_db: float) -> Tensor:
+        speech = varied_excerpts(dice, self.corpus.speech, speakers, spread_db=spread_db)
+        return normalise(effects.brighten(speech, dice.chance(0.5) * dice.uniform(0, 0.85)))
+
+    def _far_end(self, dice: Dice, speakers: list[int], at_once: Tensor) -> Tensor:
+        far = self._voices(dice, speakers, 10)
+        musical = dice.chance(0.07)
+        if self._music and musical.any():
+            music = normalise(varied_excerpts(dice, self._music, self._music.pick(dice.rng, dice.count)))
+            far = torch.where(musical, music + far * dice.chance(0.5), far)
+        noisy = dice.chance(0.15)
+        if self._noise and noisy.any():
+            far = far + noisy * self._recorded_noise(dice) * dice.gain(-30, -8)
+        far = far * self._activity(dice, at_once, 1.2) * (1 + 0.5 * dice.wander(0.5))
+        tone = dice.chance(0.03) & (dice.time < dice.uniform(0.05, 0.4) * dice.seconds)
+        if tone.any():
+            far = torch.where(tone, torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time), far)
+        return far
+
+    def _echo(self, dice: Dice, far: Tensor, plain: Tensor) -> Tensor:
+        """The echo, at the far end's own level."""
+        sound = torch.where(dice.chance(0.3) & ~plain, effects.compress(dice, far), far)
+        sound = torch.where(dice.chance(torch.where(plain, 0.2, 0.5)), effects.saturate(dice, sound), sound)
+
+        low = 60 * 12 ** dice.uniform(0, 1)
+        high = torch.where(dice.chance(0.25), dice.uniform(3500, 8000), 9000)
+        closeness = dice.gain(-20, 3)
+
+        def through_a_room() -> Tensor:
+            room = effects.bring_closer(dice.responses(self._rooms), closeness)
+            return normalise(convolve(sound, effects.with_transducer(dice, room, low, high, 0.15))) * rms(far)
+
+        echo, moves, switches = through_a_room(), dice.chance(0.4) & ~plain, dice.chance(0.12) & ~plain
+        if (moves | switches).any():
+            other = through_a_room()
+            moved = echo + moves * dice.gain(-28, -3) * dice.wander(dice.rng.uniform(0.3, 3)) * other
+            echo = torch.where(switches & self._after_a_while(dice), other * dice.gain(-6, 6), moved)
+        volume = torch.where(dice.chance(0.1) & self._after_a_while(dice), dice.gain(-12, 8), 1)
+        muted = dice.chance(0.06) & (self._after_a_while(dice) ^ dice.chance(0.7))
+        ppm = dice.chance(0.35) * dice.uniform(-200, 200) * dice.uniform(0, 1)
+        return effects.delay_with_drift(echo * volume * ~muted, self._delay(dice), ppm)
+
+    @staticmethod
+    def _after_a_while(dice: Dice) -> Tensor:
+        return dice.time > dice.uniform(0.1, 0.9) * dice.seconds
+
+    def _delay(self, dice: Dice) -> Tensor:
+        """In samples (scenes, time): mostly tens of milliseconds, with large jumps and small slips."""
+        seconds = torch.where(dice.chance(0.2), dice.uniform(0, 1), 0.14 * dice.uniform(0, 1) ** 1.5)
+        jump = dice.chance(0.15) * self._after_a_while(dice) * dice.uniform(-0.3, 0.3) * dice.uniform(0, 1) ** 2
+        slips = dice.chance(0.12) * (2 * dice.wander(0.3)).round() * dice.uniform(0, 0.001)
+        return ((seconds + jump + slips).clamp(0, 1) * SAMPLE_RATE).round()
+
+    def _near_end(self, dice: Dice, speakers: list[int], at_once: Tensor) -> Tensor:
+        dry = self._voices(dice, speakers, 6)
+        room = effects.bring_closer(dice.responses(self._rooms), dice.gain(-22, 0) * dice.chance(0.75))
+        high = torch.where(dice.chance(0.15), dice.uniform(3500, 8000), 9000)
+        response = effects.with_transducer(dice, room, 30 * 10 ** dice.uniform(0, 1), high)
+        response = torch.where(dice.chance(0.15), torch.eye(1, response.shape[-1], device=dice.device), response)
+        gate = self._activity(dice, at_once, 3) * (1 + 0.5 * dice.wander(0.5))
+        spoken = dry * gate
+        return normalise(convolve(spoken, response)) * rms(spoken) / rms(dry)
+
+    def _recorded_noise(self, dice: Dice) -> Tensor:
+        assert self._noise is not None
+        return normalise(
+            loop(
+                varied_excerpts(dice, self._noise, self._noise.pick(dice.rng, dice.count), 1 << 16, 12),
+                dice.samples,
+            )
+        )
+
+    @staticmethod
+    def _hiss(dice: Dice) -> Tensor:
+        """Stationary noise of any slope, some of it with the whine of fans and mains."""
+        bins = 1025
+        slope = (1 + torch.arange(bins, device=dice.device) / 8) ** -dice.uniform(0, 1.3)
+        whine = 1 + dice.chance(0.3) * 15 * dice.uniform(0, 1, bins) ** 150
+        return loop(
+            normalise(effects.shape(dice.white(1 << 15), slope * whine * colour(dice, bins, 10))),
+            dice.samples,
+        )
+
+    def _room_noise(self, dice: Dice) -> Tensor:
+        noise = self._hiss(dice) * dice.gain(-55, -14)
+        recorded = dice.chance(0.4)
+        if self._noise and recorded.any():
+            noise = noise + recorded * self._recorded_noise(dice) * dice.gain(-42, -10)
+        thump = dice.chance(0.1) * dice.gain(10, 40) * (dice.time < dice.uniform(0.005, 0.06))  # as a device starts
+        return noise * (1 + thump) * dice.chance(0.8)
+
+    def _handling(self, dice: Dice) -> Tensor:
+        """Clicks, knocks and rustling, as when a device is touched or carried about."""
+        sound = torch.zeros(dice.count, dice.samples, device=dice.device)
+        for shortest, longest in ((0.3, 4), (2, 30)):  # decay times, in ticks
+            ticks = 1 + dice.samples // effects.TICK
+            starts = dice.uniform(0, 1, ticks) < dice.uniform(0, 0.015)
+            decay = shortest * (longest / shortest) ** dice.uniform(0, 1)
+            fade = torch.exp(-torch.arange(100, device=dice.device) / decay)
+            level = convolve(starts * 10 ** dice.uniform(-1.2, 0, ticks), fade).clamp_min(0)
+            level = level * dice.uniform(0, 1, ticks) ** dice.uniform(0, 1.5)
+            sound = sound + stretch(level, dice.samples) * self._hiss(dice)
+        return sound * dice.gain(-22, 6)
+
+    def _record(self, dice: Dice, far: Tensor, near: Tensor, echo: Tensor, noise: Tensor) -> Scenes:
+        """The microphone's own doings, and the level of each signal."""
+        mic = near + echo + noise
+        gain = torch.where(dice.chance(0.1) & self._after_a_while(dice), dice.gain(-12, 12), 1)
+        gain = gain * torch.where(dice.chance(0.12), 1 + 0.5 * dice.wander(1), 1)
+        gain = gain * torch.where(dice.chance(0.1), effects.noise_gate(dice, mic), 1)
+        gain = gain * dice.gain(-38, -22)
+        near, echo, noise = near * gain, echo * gain, noise * gain
+        mic = near + echo + noise
+        limit = mic.abs().amax(-1, keepdim=True) * torch.where(dice.chance(0.14), dice.gain(-15, 0), 1)
+        clipped = mic.clamp(-limit, limit)
+        # What clipping takes off counts as echo, since the canceller's estimate allows for it.
+        return Scenes(clipped, far * dice.gain(-34, -20), near, echo + clipped - mic, noise)

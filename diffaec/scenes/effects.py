@@ -1,0 +1,102 @@
+"""What real loudspeakers, clocks and microphones do to a signal (scenes, time)."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from diffaec.config import SAMPLE_RATE
+from diffaec.scenes.mixing import Dice, colour, delay, fast_length, stretch
+
+TICK = 160  # samples per point of an envelope
+
+
+def envelope(signal: Tensor, hold: int) -> Tensor:
+    """The RMS of each 10 ms (scenes, ticks), held at its peak for `hold` of them."""
+    level = F.avg_pool1d(signal.square()[:, None], TICK, ceil_mode=True).sqrt()
+    return F.max_pool1d(F.pad(level, (hold - 1, 0)), hold, 1)[:, 0]
+
+
+def soften(gain: Tensor, ticks: int, samples: int) -> Tensor:
+    """A gain for each 10 ms, averaged over the last `ticks`, at the sample rate."""
+    return stretch(F.avg_pool1d(F.pad(gain[:, None], (ticks - 1, 0), "replicate"), ticks, 1)[:, 0], samples)
+
+
+def band_limits(dice: Dice, bins: int, low: Tensor, high: Tensor) -> Tensor:
+    """The magnitude (scenes, bins) of a gentle high-pass and a steep low-pass, with corners in Hz."""
+    hertz = torch.linspace(1, SAMPLE_RATE / 2, bins, device=dice.device)
+    return torch.rsqrt(1 + (low / hertz) ** 4) * (torch.sigmoid((high - hertz) / 60) + 1e-3)
+
+
+def shape(signal: Tensor, magnitude: Tensor) -> Tensor:
+    """Filter, with no phase change, by a magnitude response (scenes, any number of bins)."""
+    size = fast_length(signal.shape[-1])
+    return torch.fft.irfft(torch.fft.rfft(signal, size) * stretch(magnitude, size // 2 + 1))[:, : signal.shape[-1]]
+
+
+def with_transducer(dice: Dice, response: Tensor, low: Tensor, high: Tensor, resonant: float = 0) -> Tensor:
+    """A room's `response` behind a coloured, band-limited transducer of minimum phase, `resonant` by that chance."""
+    size = 1024
+    magnitude = band_limits(dice, size // 2 + 1, low, high) * colour(dice, size // 2 + 1, 10)
+    offset = (torch.linspace(0, 1, size // 2 + 1, device=dice.device) - dice.uniform(0, 1)) / dice.uniform(0.02, 0.15)
+    magnitude = magnitude * (1 + dice.chance(resonant) * dice.gain(0, 28) * torch.exp(-offset.square()))
+    cepstrum = torch.fft.irfft(magnitude.clamp_min(1e-3).log())
+    folded = torch.cat([cepstrum[:, :1], 2 * cepstrum[:, 1 : size // 2]], -1)
+    transducer = torch.fft.irfft(torch.fft.rfft(folded, size).exp())
+    length = fast_length(response.shape[-1] + size)
+    combined = torch.fft.irfft(torch.fft.rfft(response, length) * torch.fft.rfft(transducer, length))
+    return combined[:, : response.shape[-1]]
+
+
+def bring_closer(response: Tensor, tail_gain: Tensor) -> Tensor:
+    """Scale all but the first 5 ms of a room response, as a source nearer the microphone would."""
+    late = ((torch.arange(response.shape[-1], device=response.device) - 64) / 32).clamp(0, 1)
+    return response * (1 + (tail_gain - 1) * late)
+
+
+def saturate(dice: Dice, signal: Tensor) -> Tensor:
+    """A loudspeaker driven too hard: soft or hard clipping, and more on one side than the other."""
+    limit = signal.abs().amax(-1, keepdim=True) * dice.gain(-16, 3) + 1e-9
+    driven = signal / limit
+    clipped = torch.where(dice.chance(0.35), driven.clamp(-1, 1), torch.tanh(driven))
+    return limit * (clipped + dice.uniform(-0.3, 0.3) * dice.uniform(0, 1) * clipped.square())
+
+
+def compress(dice: Dice, signal: Tensor) -> Tensor:
+    """A dynamic range compressor, as protects small loudspeakers."""
+    level = envelope(signal, int(dice.rng.integers(2, 25)))
+    threshold = level.amax(-1, keepdim=True) * dice.gain(-20, -3) + 1e-9
+    return signal * soften((level / threshold).clamp_min(1) ** -dice.uniform(0.2, 0.9), 2, signal.shape[-1])
+
+
+def noise_gate(dice: Dice, signal: Tensor) -> Tensor:
+    """The gain (scenes, time) of a microphone that mutes or ducks whatever is quiet."""
+    level = envelope(signal, int(dice.rng.integers(5, 25)))
+    is_open = level > level.amax(-1, keepdim=True) * dice.gain(-40, -12)
+    return soften(torch.where(is_open, 1, dice.gain(-70, -10)), 2, signal.shape[-1])
+
+
+def brighten(signal: Tensor, amount: Tensor) -> Tensor:
+    """Tilt toward the treble, from not at all (0) to 6 dB an octave (1). Audiobooks are duller than calls."""
+    return signal - amount * F.pad(signal, (1, -1))
+
+
+def fractional_delay(signal: Tensor, samples: Tensor) -> Tensor:
+    """Delay by `samples` (scenes, time): cubic interpolation at twice the rate, good to about -35 dB at 6 kHz."""
+    length, size = signal.shape[-1], fast_length(signal.shape[-1])
+    doubled = 2 * torch.fft.irfft(torch.fft.rfft(signal, size), 2 * size)
+    whole = (-2 * samples).floor()
+    x = -2 * samples - whole
+    source = 2 * torch.arange(length, device=signal.device) + whole.long()
+    a, b, c, d = (doubled.gather(-1, (source + tap).clamp(0, 2 * size - 1)) for tap in (-1, 0, 1, 2))
+    cubic = b + x * (c - a / 3 - b / 2 - d / 6 + x * ((a + c) / 2 - b + x * ((d - a) / 6 + (b - c) / 2)))
+    return cubic * (source >= 0)
+
+
+def delay_with_drift(signal: Tensor, samples: Tensor, ppm: Tensor) -> Tensor:
+    """Delay by whole `samples`, and by what clocks `ppm` (scenes, 1) apart add to that."""
+    delayed, drifting = delay(signal, samples), ppm[:, 0] != 0
+    if drifting.any():
+        slide = ppm[drifting] * 1e-6 * torch.arange(signal.shape[-1], device=signal.device)
+        # A path that gets shorter must start long enough to stay causal.
+        delayed[drifting] = fractional_delay(delayed[drifting], slide - slide.amin(-1, keepdim=True))
+    return delayed

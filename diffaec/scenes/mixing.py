@@ -1,0 +1,149 @@
+"""Batched building blocks of scenes. Signals are (scenes, time), and per-scene numbers are (scenes, 1)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from diffaec.config import SAMPLE_RATE
+from diffaec.scenes.corpus import Recordings
+
+
+class Scenes(NamedTuple):
+    """A batch of calls with their true components: mic = near + echo + noise."""
+
+    mic: Tensor
+    far: Tensor
+    near: Tensor
+    echo: Tensor
+    noise: Tensor
+
+
+class Dice:
+    """The random draws for one batch of scenes. Numbers are drawn on the host; signals live on `device`."""
+
+    def __init__(self, seed: Sequence[int], count: int, samples: int, device: torch.device | str = "cpu") -> None:
+        self.rng = np.random.default_rng(seed)
+        self.count, self.samples, self.device = count, samples, torch.device(device)
+        self.seconds = samples / SAMPLE_RATE
+        self.time = torch.arange(samples, device=device) / SAMPLE_RATE
+        self._generator = torch.Generator(device).manual_seed(int(self.rng.integers(1 << 62)))
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float32, device=self.device)
+
+    def uniform(self, low: float, high: float, columns: int = 1) -> Tensor:
+        return self.tensor(self.rng.uniform(low, high, (self.count, columns)))
+
+    def gain(self, low_db: float, high_db: float) -> Tensor:
+        return 10 ** (self.uniform(low_db, high_db) / 20)
+
+    def chance(self, probability: float | Tensor) -> Tensor:
+        return self.uniform(0, 1) < probability
+
+    def white(self, samples: int | None = None) -> Tensor:
+        return torch.randn(self.count, samples or self.samples, generator=self._generator, device=self.device)
+
+    def responses(self, pool: Sequence[np.ndarray]) -> Tensor:
+        """One response of `pool` for each scene, padded to the longest."""
+        chosen = [pool[index] for index in self.rng.integers(len(pool), size=self.count)]
+        length = max(map(len, chosen))
+        return self.tensor(np.stack([np.pad(response, (0, length - len(response))) for response in chosen]))
+
+    def wander(self, knots_per_second: float) -> Tensor:
+        """A random broken line (scenes, time) between -1 and 1."""
+        return stretch(self.uniform(-1, 1, 2 + int(self.seconds * knots_per_second)), self.samples)
+
+
+def stretch(knots: Tensor, length: int) -> Tensor:
+    """Join evenly spaced `knots` (scenes, n) by straight lines, into (scenes, length)."""
+    if length > 1 << 15:  # `interpolate` is slow on long signals: leave the last factor of 32 to broadcasting
+        coarse = stretch(knots, length // 32 + 2)[..., None]
+        ramp = torch.arange(32, device=knots.device) / 32
+        return torch.lerp(coarse[:, :-1], coarse[:, 1:], ramp).flatten(1)[:, :length]
+    return F.interpolate(knots[:, None], size=length, mode="linear", align_corners=True)[:, 0]
+
+
+def rms(signal: Tensor) -> Tensor:
+    return (signal.square().mean(-1, keepdim=True) + 1e-20).sqrt()
+
+
+def normalise(signal: Tensor) -> Tensor:
+    return signal / rms(signal)
+
+
+def fast_length(samples: int) -> int:
+    """The next length with only small prime factors, at which an FFT is fast."""
+    return min(odd << max(1, (-(-samples // odd) - 1).bit_length()) for odd in (1, 3, 5, 9, 15, 25, 27, 45))
+
+
+def convolve(signal: Tensor, response: Tensor) -> Tensor:
+    """Causal convolution, cut to the signal's length. By overlap-save: one long FFT is slow to plan."""
+    length, lead = signal.shape[-1], response.shape[-1]
+    size = 1 << (3 * lead).bit_length()
+    hop = size - lead
+    frames = F.pad(signal, (lead, -length % hop)).unfold(-1, size, hop)
+    spectra = torch.fft.rfft(frames) * torch.fft.rfft(response, size).unsqueeze(-2)
+    return torch.fft.irfft(spectra)[..., lead:].flatten(-2)[..., :length]
+
+
+def loop(signal: Tensor, samples: int) -> Tensor:
+    """Repeat a signal up to a length."""
+    return signal.repeat(1, -(-samples // signal.shape[-1]))[:, :samples]
+
+
+def delay(signal: Tensor, samples: Tensor) -> Tensor:
+    """Delay by a whole number of samples: (scenes, 1), or (scenes, time) for a delay that changes."""
+    source = torch.arange(signal.shape[-1], device=signal.device) - samples.long()
+    return signal.gather(-1, source.clamp(0, signal.shape[-1] - 1)) * (source >= 0)
+
+
+def colour(dice: Dice, bins: int, spread_db: float) -> Tensor:
+    """A smooth random equaliser (scenes, bins), with more detail at low frequencies."""
+    curve = stretch(dice.uniform(-spread_db, spread_db, 9) * dice.uniform(0, 1), 1024)
+    position = (torch.linspace(0, 1, 1024, device=dice.device).sqrt() * 1023).long()
+    return stretch(10 ** (curve[:, position] / 20), bins)
+
+
+def plain_excerpts(dice: Dice, recordings: Recordings, groups: Sequence[int], samples: int | None = None) -> Tensor:
+    return dice.tensor(np.stack([recordings.excerpt(dice.rng, group, samples or dice.samples) for group in groups]))
+
+
+def varied_excerpts(
+    dice: Dice,
+    recordings: Recordings,
+    groups: Sequence[int],
+    samples: int | None = None,
+    spread_db: float = 8,
+) -> Tensor:
+    """Excerpts at another speed and colour, which makes new voices of few.
+
+    Slowing down leaves the top of the band empty, and a network would learn to cut it. It is filled with
+    the mirror image of the band below.
+    """
+    samples = samples or dice.samples
+    size = fast_length(samples)
+    bins, spectra = size // 2 + 1, []
+    for group in groups:
+        source = size * int(dice.rng.choice([27, 28, 30, 32, 32, 33, 35, 36, 39, 40])) // 64 * 2
+        spectrum = torch.fft.rfft(dice.tensor(recordings.excerpt(dice.rng, group, source)))[:bins]
+        missing = bins - len(spectrum)
+        top = spectrum[len(spectrum) - missing :].flip(0).conj()
+        spectra.append(torch.cat([spectrum, top]))
+    return torch.fft.irfft(torch.stack(spectra) * colour(dice, bins, spread_db))[:, :samples]
+
+
+def turns(dice: Dice, talk: tuple[float, float], pause: tuple[float, float]) -> Tensor:
+    """A gate (scenes, time) that opens and closes for spells of so many seconds, with 10 ms ramps."""
+    ticks = max(2, int(dice.seconds * 100))
+    gate = np.zeros((dice.count, ticks))
+    for row in gate:
+        position, talking = 0, dice.rng.random() < 0.6
+        while position < ticks:
+            spell = 1 + int(100 * dice.rng.uniform(*(talk if talking else pause)))
+            row[position : position + spell] = talking
+            position, talking = position + spell, not talking
+    return stretch(dice.tensor(gate), dice.samples)

@@ -1,0 +1,1 @@
+"""Files that appear whole or not at all, the tensor container, and checked settings. Needs no torch."""

@@ -1,0 +1,1 @@
+"""The trainer: recipe, feed, objective, loop and checkpoint."""

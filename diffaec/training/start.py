@@ -1,0 +1,39 @@
+"""The model and the scenes with which a run begins."""
+
+from collections.abc import Callable
+
+import torch
+
+from diffaec.models.canceller import Canceller
+from diffaec.models.model_file import build, load, reconfigured
+from diffaec.models.paper_canceller import PaperCanceller
+from diffaec.networks.postfilter import log_powers
+from diffaec.scenes.corpus import Corpus
+from diffaec.scenes.mixing import Dice, Scenes
+from diffaec.scenes.paper_scenes import PaperScenes
+from diffaec.training.feed import Batch
+from diffaec.training.objective import near_magnitudes
+from diffaec.training.recipe import Recipe
+
+
+def scene_source(recipe: Recipe, corpus: Corpus) -> Callable[[Dice], Scenes]:
+    if recipe.scenes == "device":
+        from diffaec.scenes.device_scenes import DeviceScenes
+
+        return DeviceScenes(corpus)
+    return PaperScenes(corpus, vary_voices=True, loose_share=recipe.loose_share)
+
+
+def first_model(recipe: Recipe) -> Canceller:
+    """A new model, or the weights that `start` names under any changes that `model` makes to their config."""
+    torch.manual_seed(recipe.seed)
+    return reconfigured(load(recipe.start), recipe.model) if recipe.start else build(recipe.model)
+
+
+@torch.no_grad()
+def estimate_feature_statistics(aec: PaperCanceller, scenes: Batch) -> None:
+    """Set the mean and deviation of the network's features, behind a filter that the oracle steers."""
+    out, _ = aec.run(scenes.mic, scenes.far, aec.initial_state(scenes.mic.shape[:1]), near_magnitudes(aec, scenes))
+    features = log_powers(aec.stft(out.error), aec.stft(scenes.far)).flatten(0, 1)
+    aec.postfilter.feature_mean.copy_(features.mean(0))
+    aec.postfilter.feature_deviation.copy_(features.std(0).clamp_min(1e-3))

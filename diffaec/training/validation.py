@@ -1,0 +1,21 @@
+"""Scores on fixed scenes of the `valid` split, with the network steering the filter as it does in use."""
+
+import torch
+
+from diffaec.losses import Chunk, erle, filter_erle
+from diffaec.models.canceller import Canceller
+from diffaec.training.feed import Batch
+from diffaec.training.objective import initial_carry, weigh_losses
+from diffaec.training.recipe import Recipe
+
+
+@torch.no_grad()
+def validate(aec: Canceller, recipe: Recipe, scenes: Batch) -> dict[str, float]:
+    carry = initial_carry(aec, len(scenes.mic))
+    out, _ = aec.run(scenes.mic, scenes.far, carry.state)
+    whole = Chunk(aec.stft, out, scenes.near, scenes.echo, carry.error, scenes.level)
+    return {
+        "loss": weigh_losses(recipe, aec, out, scenes, carry.error).item(),
+        "filter_erle": -filter_erle(whole).item(),
+        "output_erle": -erle(whole).item(),
+    }

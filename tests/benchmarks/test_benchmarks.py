@@ -1,0 +1,83 @@
+"""The benchmarks' own arithmetic and adapters."""
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from benchmarks import ablation, asr, real, shortfall
+from benchmarks.__main__ import main
+from benchmarks.shared import paper_measures, peers
+from tests.helpers import RATE, demo_call, loss_db, tiny
+
+
+def printed_rows(capsys):
+    rows = ([cell.strip() for cell in line.split("|")] for line in capsys.readouterr().out.splitlines())
+    return {cells[1]: cells[2:] for cells in rows if len(cells) > 2}
+
+
+@pytest.mark.parametrize("name", ["WebRTC AEC3", "SpeexDSP", "default"])
+def test_each_system_is_aligned_and_removes_echo(name):
+    system = peers.systems(["default"], with_peers=True).get(name) or pytest.skip("libspeexdsp is not installed")
+    mic, far = (signal[: 5 * RATE] for signal in demo_call())
+    cleaned, passed = system(np.stack([mic, far]), np.stack([far, 0 * far]))
+    assert loss_db(mic[3 * RATE :], cleaned[3 * RATE :]) > 10
+    assert abs(np.correlate(passed[RATE - 300 : 3 * RATE + 300], far[RATE : 3 * RATE]).argmax() - 300) <= 2
+
+
+def test_the_scored_part_is_the_challenges():
+    assert real.scored_part("st", 10 * RATE) == slice(5 * RATE, 10 * RATE)
+    assert real.scored_part("dt", 12 * RATE) == slice(0, 12 * RATE)
+    assert real.scored_part("dt", 35 * RATE) == slice(25 * RATE, 35 * RATE)
+
+
+def test_a_copy_of_the_challenge_is_read_by_folder_or_file_name(tmp_path):
+    (tmp_path / "farend-singletalk").mkdir()
+    for stem in ("farend-singletalk/a", "b_doubletalk_with_movement", "c_sweep"):
+        for suffix, frames in (("mic", 4800), ("lpb", 3000)):
+            soundfile.write(tmp_path / f"{stem}_{suffix}.wav", np.zeros(frames), 48000)
+    calls = real.read_calls(tmp_path, "test")
+    assert {(call.talk_type, len(call.mic), len(call.far)) for call in calls} == {
+        ("st", 1600, 1600),
+        ("dt", 1600, 1600),
+    }
+
+
+def test_recovery_is_counted_from_the_change():
+    curve = torch.cat([torch.full((paper_measures.BEFORE + 5,), 15.0), torch.arange(200) / 10])[None]
+    assert paper_measures.steady_state(curve) == 15
+    assert paper_measures.recovery_seconds(curve) == pytest.approx(85 * 0.016)
+
+
+def test_the_interval_covers_the_spread_of_seeds_as_well_as_scenes():
+    scenes = np.random.default_rng(0).standard_normal(400)
+    low, high = ablation.interval(np.tile(scenes, (3, 1)))
+    assert high - low == pytest.approx(2 * 1.96 / 20, rel=0.15)
+    low, high = ablation.interval(scenes + np.array([[-1], [0], [1]]))
+    assert high - low > 1
+
+
+def test_transcripts_are_compared_as_plain_words():
+    assert asr.plain_words(" Mr. Brown's hat-box, please!") == "mister brown's hat box please"
+
+
+def test_the_paper_benchmark_puts_the_oracle_above_an_untrained_network(data, tmp_path, capsys):
+    model, figure = tmp_path / "model", tmp_path / "figure.png"
+    tiny("paper", block=256, partitions=8).save(model)
+    assert main(["paper", "--data", str(data), "--scenes", "1", "--model", str(model), "--figure", str(figure)]) == 0
+    rows = printed_rows(capsys)
+    oracle, untrained = (float(rows[f"{name}: both"][2].split()[0]) for name in ("oracle mask", model))  # ΔPESQ
+    assert oracle > untrained + 0.5
+    assert figure.exists()
+
+
+def test_the_shortfall_benchmark_changes_one_thing_a_row(data, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(paper_measures, "SECONDS", 2)
+    monkeypatch.setattr(shortfall, "SHORT_T60", 0.5)
+    tiny("paper", block=256, partitions=8, minimum_blocks=90).save(tmp_path / "model")
+    assert main(["shortfall", "--data", str(data), "--scenes", "1", "--model", str(tmp_path / "model")]) == 0
+    rows = printed_rows(capsys)
+    usual, steered, squared = (rows[name] for name in ("as in Table I", *shortfall.METHODS))
+    assert steered[0] == steered[4] != usual[0]  # filter ERLE
+    assert squared[0] == usual[0]
+    assert float(squared[1].split()[0]) > float(usual[1].split()[0]) + 3
