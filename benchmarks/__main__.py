@@ -11,12 +11,14 @@ QUESTIONS = {
     "shortfall": "why a model falls short of that table: speakers, rooms or method?",
     "ablation": "separate, detached or joint training?",
     "real": "AECMOS on real calls, beside AEC3 and SpeexDSP",
+    "talker": "how well a known talker survives real echo",
     "faults": "delay, drift, silence, distortion and levels, beside the same peers",
     "parts": "what each part of the default model buys",
     "asr": "word error rate in double talk",
     "speed": "the cost of training and of live use",
     "length": "the memory and time of cleaning long files",
 }
+SPLITS = ("valid", "hard", "test")  # only the real calls have `hard`
 WITHOUT_DATA = ("speed", "length")
 
 
@@ -30,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             "--data", type=Path, metavar="DIR", required=name not in WITHOUT_DATA, help="see docs/training.md"
         )
         if name not in WITHOUT_DATA:
-            question.add_argument("--split", choices=["valid", "test"], default="test", help="tune on valid only")
+            question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")
             module.add_arguments(question)

@@ -4,9 +4,19 @@ import torch
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.dsp.framing import Stft, pad_to_blocks, power
 from diffaec.models.canceller import Canceller, Output
 
-__all__ = ["erle", "erle_over_time", "near_end_distortion", "pesq", "postfilter_erle", "postfiltered"]
+__all__ = [
+    "erle",
+    "erle_over_time",
+    "near_end_distortion",
+    "pesq",
+    "postfilter_erle",
+    "postfiltered",
+    "si_sdr",
+    "talker_level",
+]
 
 LONGEST_PESQ_SECONDS = 20  # the reference code has room for 50 utterances, and crashes the process past them
 
@@ -75,6 +85,26 @@ def near_end_distortion(near: Tensor, processed: Tensor) -> Tensor:
     _check(near, processed)
     scaled = near * ((near * processed).sum(-1) / (_energy(near) + 1e-20)).unsqueeze(-1)
     return _decibels(_energy(scaled), _energy(scaled - processed))
+
+
+def talker_level(near: Tensor, processed: Tensor) -> Tensor:
+    """The level of the part of `processed` that is the talker `near`, over the talker's own; -60 dB at the least.
+
+    Each frequency gets a complex gain of its own, so a phase shift or a delay of a few samples is no loss.
+    """
+    _check(near, processed)
+    stft = Stft(256, "sqrt_hann").to(near.device)
+    clean, heard = (stft(pad_to_blocks(signal, 256, extra=1)) for signal in (near, processed))
+    # Gains are shared by four bins: on a short word, one bin alone would fit much of the echo by chance.
+    cross, own = (
+        product[..., :256].unflatten(-1, (-1, 4)).sum((-3, -1)) for product in (heard * clean.conj(), power(clean))
+    )
+    return _decibels((power(cross) / (own + 1e-20)).sum(-1), own.sum(-1)).clamp_min(-60)
+
+
+def si_sdr(near: Tensor, processed: Tensor) -> Tensor:
+    """The scale-invariant signal-to-distortion ratio of a canceller's output. It is S_PF's formula."""
+    return near_end_distortion(near, processed)
 
 
 def pesq(near: Tensor, processed: Tensor, band: str = "wide") -> Tensor:

@@ -15,21 +15,38 @@ from diffaec.config import SAMPLE_RATE
 
 System = Callable[[np.ndarray, np.ndarray], np.ndarray]
 BATCH = 32
+AEC3_FRAME = 160
+
+
+def to_int16(signal: np.ndarray) -> np.ndarray:
+    return (signal * 32768).round().clip(-32768, 32767).astype(np.int16)
 
 
 def _padded(signal: np.ndarray, latency: int, frame: int) -> np.ndarray:
     return np.pad(signal.astype(np.float32), (0, latency + -(len(signal) + latency) % frame))
 
 
-def aec3(mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
-    """WebRTC's AEC3, with no hint of the delay."""
-    from pywebrtc_audio import EchoCanceller
+def aec3_frames() -> Callable[[bytes, bytes], bytes]:
+    """A new WebRTC AEC3, as LiveKit ships it, with no hint of the delay. It takes 10 ms of int16 at a time."""
+    from livekit import rtc
 
-    latency, frame = 128, 160
-    results = [
-        EchoCanceller(SAMPLE_RATE).process(_padded(mic, latency, frame), _padded(far, latency, frame))
-        for mic, far in zip(mics, fars, strict=True)
-    ]
+    module = rtc.AudioProcessingModule(echo_cancellation=True)
+
+    def process(mic: bytes, far: bytes) -> bytes:
+        heard, played = (rtc.AudioFrame(bytearray(data), SAMPLE_RATE, 1, AEC3_FRAME) for data in (mic, far))
+        module.process_reverse_stream(played)
+        module.process_stream(heard)
+        return heard.data.tobytes()
+
+    return process
+
+
+def aec3(mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
+    latency, results = 128, []
+    for pair in zip(mics, fars, strict=True):
+        mic, far = (to_int16(_padded(signal, latency, AEC3_FRAME)).reshape(-1, AEC3_FRAME) for signal in pair)
+        out = b"".join(map(aec3_frames(), map(bytes, mic), map(bytes, far)))
+        results.append(np.frombuffer(out, np.int16) / np.float32(32768))
     return np.stack(results)[:, latency : latency + mics.shape[-1]]
 
 
@@ -50,7 +67,7 @@ def speex(mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
     assert library is not None
     results = []
     for pair in zip(mics, fars, strict=True):
-        mic, far = ((_padded(signal, frame, frame) * 32768).clip(-32768, 32767).astype(np.int16) for signal in pair)
+        mic, far = (to_int16(_padded(signal, frame, frame)) for signal in pair)
         out = np.zeros_like(mic)
         echo = ctypes.c_void_p(library.speex_echo_state_init(frame, tail))
         suppressor = ctypes.c_void_p(library.speex_preprocess_state_init(frame, SAMPLE_RATE))

@@ -35,16 +35,17 @@ def _open(path: Path) -> Iterator[soundfile.SoundFile]:
         raise FileError(path, f"cannot be read as audio: {error.error_string}") from error
 
 
-def check_audio(path: Path) -> None:
-    """Read the header and the end, which finds foreign and truncated files without decoding a whole corpus."""
+def check_audio(path: Path) -> float:
+    """The file's seconds. Reads the header and the end, which finds foreign and truncated files without decoding."""
     with _open(path) as file:
         if 0 < file.frames < 1 << 40:
             file.seek(max(0, file.frames - 16))
         if not 0 < file.frames < 1 << 40 or len(file.read(16)) == 0:
             raise FileError(path, "holds no audio, or is truncated")
-        stores_floats = file.subtype in ("FLOAT", "DOUBLE")
+        stores_floats, seconds = file.subtype in ("FLOAT", "DOUBLE"), file.frames / file.samplerate
     if stores_floats:
         read_audio(path)
+    return seconds
 
 
 def read_audio(path: Path) -> np.ndarray:
@@ -108,9 +109,7 @@ class Recordings:
         self.groups = find_split(folder, split)
         self._cache: OrderedDict[Path, np.ndarray] = OrderedDict()
         self._cached_bytes = 0
-        for group in self.groups:
-            for path in group:
-                check_audio(path)
+        self.seconds = np.array([sum(map(check_audio, group)) for group in self.groups])
 
     def read(self, path: Path) -> np.ndarray:
         if path not in self._cache:
@@ -125,6 +124,10 @@ class Recordings:
     def pick(self, rng: np.random.Generator, count: int) -> list[int]:
         """`count` groups, all different if there are that many."""
         return rng.choice(len(self.groups), count, replace=count > len(self.groups)).tolist()
+
+    def pick_by_length(self, rng: np.random.Generator, count: int) -> list[int]:
+        """`count` groups, each as likely as it is long: for folders in which a group may be a whole language."""
+        return rng.choice(len(self.groups), count, p=self.seconds / self.seconds.sum()).tolist()
 
     def excerpt(self, rng: np.random.Generator, group: int, samples: int) -> np.ndarray:
         """`samples` of one group, from a random start, going on into others of its files as needed."""
@@ -180,17 +183,18 @@ class Folders:
     rooms: Path
     noise: Path | None = None
     music: Path | None = None
+    voices: Path | None = None
 
     @classmethod
     def under(cls, data: Path | None, speech: Path | None = None, rooms: Path | None = None) -> "Folders":
-        """`speech`, `rir`, and if present `noise` and `music` under `data`; the first two can be elsewhere."""
+        """`speech`, `rir`, and any `noise`, `music` and `voices` under `data`; the first two can be elsewhere."""
         if data is None:
             if speech is None or rooms is None:
                 raise ValueError("give --data, or both --speech and --rooms")
             return cls(speech, rooms)
         if not data.is_dir():
             raise FileError(data, "is not a folder")
-        extras = [data / name if (data / name).is_dir() else None for name in ("noise", "music")]
+        extras = [data / name if (data / name).is_dir() else None for name in ("noise", "music", "voices")]
         return cls(speech or data / "speech", rooms or data / "rir", *extras)
 
 
@@ -209,3 +213,7 @@ class Corpus:
     @cached_property
     def music(self) -> Recordings | None:
         return Recordings(self._folders.music, self._split) if self._folders.music else None
+
+    @cached_property
+    def voices(self) -> Recordings | None:
+        return Recordings(self._folders.voices, self._split) if self._folders.voices else None
