@@ -10,7 +10,7 @@ import jiwer
 import numpy as np
 import torch
 
-from benchmarks.shared.fault_cases import LEVEL, NOISE_DB
+from benchmarks.shared.fault_cases import LEVEL
 from benchmarks.shared.peers import aec3, systems, unprocessed
 from benchmarks.shared.report import positive, print_table
 from diffaec.config import SAMPLE_RATE
@@ -22,6 +22,7 @@ from diffaec.scenes.paper_scenes import T60_RANGE
 from diffaec.storage.files import check_readable
 
 SECONDS = 24
+NOISE_DB = -45
 LEAD = 3 * SAMPLE_RATE  # the far end starts this much earlier
 RECOGNISER = "openai/whisper-base"
 

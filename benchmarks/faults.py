@@ -12,6 +12,7 @@ from torch import Tensor
 
 import diffaec
 from benchmarks.shared.fault_cases import DOUBLE_TALK, FAULTS, LEVEL, Calls, Fault, make_calls
+from benchmarks.shared.hard_cases import LEAST_REMOVED_DB, LEAST_TALKER_DB, hard_cases, judge
 from benchmarks.shared.peers import BATCH, System, systems
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
@@ -19,13 +20,10 @@ from diffaec.config import SAMPLE_RATE
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Dice, normalise, plain_excerpts
 
+TABLES = ("faults", "hard", "clean", "endurance")
 INAUDIBLE = 1e-12  # -120 dB full scale, so that digital silence has a level
+SETTLING = 10 * SAMPLE_RATE  # AEC3 ducks the talker until it has made sure that there is no echo
 LAST_SINGLE_TALK = slice(-DOUBLE_TALK - 3 * SAMPLE_RATE, -DOUBLE_TALK)
-
-
-def talker_level(near: Tensor, out: Tensor) -> Tensor:
-    """In dB, of the part of the output that is the talker."""
-    return 20 * ((near * out).sum(-1) / near.square().sum(-1)).clamp_min(1e-3).log10()
 
 
 def loudest_second(mic: Tensor, out: Tensor) -> Tensor:
@@ -39,7 +37,7 @@ def score(calls: Calls, out: Tensor) -> dict[str, Tensor]:
     return {
         "erle": metrics.erle(calls.mic[:, LAST_SINGLE_TALK], out[:, LAST_SINGLE_TALK]).clamp_max(60),
         "pesq": metrics.pesq(calls.near, talk).nan_to_num(1.0),  # a muted talker gets the lowest score
-        "level": talker_level(calls.near, talk),
+        "level": metrics.talker_level(calls.near, talk),
         "louder": loudest_second(calls.mic, out),
     }
 
@@ -65,18 +63,47 @@ def cell(scores: dict[str, Tensor]) -> str:
     return f"{scores['erle'].mean():.0f} / {scores['pesq'].mean():.2f} / {scores['level'].mean():.1f}"
 
 
+def _faults(corpus: Corpus, faults: Sequence[Fault], count: int, contestants: dict[str, System]) -> None:
+    results = dict(score_faults(corpus, faults, count, contestants))
+    rows = [[fault.name, *map(cell, results[fault].values())] for fault in faults]
+    pesq = [np.mean([scores[name]["pesq"].mean() for scores in results.values()]) for name in contestants]
+    loudest = [max(scores[name]["louder"].max().item() for scores in results.values()) for name in contestants]
+    rows.append(["mean PESQ", *(f"{value:.2f}" for value in pesq)])
+    rows.append(["loudest second over the microphone, dB", *(f"{value:.1f}" for value in loudest)])
+    print_table(["ERLE, dB / PESQ / talker's level, dB", *contestants], rows)
+
+
+def _hard_calls(corpus: Corpus, count: int, contestants: dict[str, System], only: str) -> None:
+    def cell(removed: Tensor, level: Tensor) -> str:
+        right = ~(removed < LEAST_REMOVED_DB) & (level >= LEAST_TALKER_DB)
+        echo = "" if removed.isnan().any() else f"{removed.mean():.0f} ({removed.min():.0f})"
+        return f"{echo or 'no echo'} / {level.mean():.1f} ({level.min():.1f}) / {int(right.sum())}"
+
+    cases = {name: calls for name, calls in hard_cases(corpus, count) if only in name}
+    if cases:
+        mic, far = (torch.cat([calls[signal] for calls in cases.values()]) for signal in (0, 1))
+        outputs = [apply(system, mic, far).split(count) for system in contestants.values()]
+        print_table(
+            [f"echo removed, dB (worst) / talker's level, dB (worst) / right, of {count}", *contestants],
+            (
+                [name, *(cell(*judge(calls, out)) for out in outs)]
+                for (name, calls), *outs in zip(cases.items(), *outputs, strict=True)
+            ),
+        )
+
+
 def _transparency(corpus: Corpus, count: int, contestants: dict[str, System]) -> None:
-    dice = Dice([2], count, 10 * SAMPLE_RATE)
+    dice = Dice([2], count, SETTLING + 10 * SAMPLE_RATE)
     speakers = np.array([corpus.speech.pick(dice.rng, 2) for _ in range(count)]).T.tolist()
     near, far = (LEVEL * normalise(plain_excerpts(dice, corpus.speech, group)) for group in speakers)
-    rows = []
+    rows, said = [], near[:, SETTLING:]
     for case, played in (("silent far end", torch.zeros_like(far)), ("headset", far)):
-        outputs = [apply(system, near, played) for system in contestants.values()]
+        outputs = [apply(system, near, played)[:, SETTLING:] for system in contestants.values()]
         rows.append(
             [
                 case,
                 *(
-                    f"{metrics.pesq(near, out).nanmean():.2f} / {-metrics.erle(near, out).mean():.1f}"
+                    f"{metrics.pesq(said, out).nanmean():.2f} / {-metrics.erle(said, out).mean():.1f}"
                     for out in outputs
                 ),
             ]
@@ -116,20 +143,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--calls", type=positive, default=8, help="for each fault")
     parser.add_argument("--only", default="", metavar="TEXT", help="only the faults whose name holds this")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     parser.add_argument("--minutes", type=int, default=60, help="of the endurance test; 0 leaves it out")
 
 
 def run(options: argparse.Namespace) -> None:
     faults = [fault for fault in FAULTS if options.only in fault.name]
-    if not faults:
-        raise ValueError(f"no fault's name holds {options.only!r}")
     corpus = Corpus(Folders.under(options.data), options.split)
     contestants = systems(options.model, not options.no_peers)
-    results = dict(score_faults(corpus, faults, options.calls, contestants))
-    rows = [[fault.name, *map(cell, results[fault].values())] for fault in faults]
-    loudest = [max(scores[name]["louder"].max().item() for scores in results.values()) for name in contestants]
-    rows.append(["loudest second over the microphone, dB", *(f"{value:.1f}" for value in loudest)])
-    print_table(["ERLE, dB / PESQ / talker's level, dB", *contestants], rows)
-    _transparency(corpus, 2 * options.calls, contestants)
-    for model in options.model if options.minutes > 0 else []:
+    if "faults" in options.tables:
+        if not faults:
+            raise ValueError(f"no fault's name holds {options.only!r}")
+        _faults(corpus, faults, options.calls, contestants)
+    if "hard" in options.tables:
+        _hard_calls(corpus, options.calls, contestants, options.only)
+    if "clean" in options.tables:
+        _transparency(corpus, 2 * options.calls, contestants)
+    for model in options.model if "endurance" in options.tables and options.minutes > 0 else []:
         _endurance(corpus, model, options.minutes)

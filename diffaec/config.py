@@ -57,6 +57,10 @@ class DeviceConfig(Config):
     give_back: bool = True  # let that network return part of the filter's estimate
     loudspeaker: bool = False  # learn how the loudspeaker saturates, ahead of the filter
     declip: bool = False  # allow for samples that the microphone clipped
+    slow_memory: float = bounded(0.0, 0, 1)  # of a second filter that averages the first; with 0 there is none
+    envelopes: bool = False  # also find the delay by the spectra's shapes, and attend to all delays
+    leakage: bool = False  # show the network the noise floor, and the echo that the far end's power predicts
+    comfort_noise: float = bounded(0.0, 0, 1)  # its amplitude, over that of the room's noise
 
     def __post_init__(self) -> None:
         super().__post_init__()

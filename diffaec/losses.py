@@ -106,6 +106,14 @@ def leak(chunk: Chunk) -> Tensor:
     return (quiet * (magnitude - true_magnitude).relu().square()).mean()
 
 
+def talker_loss(chunk: Chunk) -> Tensor:
+    """The square of the share of the talker's amplitude that is lost. One short word counts as much as a sentence."""
+    near, out = chunk.late_near / chunk.level, chunk.out.near / chunk.level
+    lost = ((near - out) * near).mean(-1) / (near.square().mean(-1) + 0.02)  # a chunk without speech loses nothing
+    return lost.relu().square().mean()
+
+
 LOSSES: dict[str, Callable[[Chunk], Tensor]] = {
-    loss.__name__: loss for loss in (kl, erle, filter_erle, phase_aware, compressed, over_suppression, leak)
+    loss.__name__: loss
+    for loss in (kl, erle, filter_erle, phase_aware, compressed, over_suppression, leak, talker_loss)
 }

@@ -14,8 +14,8 @@ from diffaec.scenes.mixing import Dice, convolve, loop, normalise, plain_excerpt
 
 SINGLE_TALK, DOUBLE_TALK = 10 * SAMPLE_RATE, 6 * SAMPLE_RATE
 LEVEL = 0.05  # -26 dB full scale
-NOISE_DB = -45  # under the echo
-T60_RANGE = (0.12, 0.5)
+NOISE_DB = -40  # under the echo
+T60_RANGE = (0.12, 0.8)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Fault:
 
 FAULTS = [
     Fault("no fault"),
-    *(Fault(f"delay {ms} ms", delay_ms=ms) for ms in (0, 250, 600, 1000)),
+    *(Fault(f"delay {ms} ms", delay_ms=ms) for ms in (0, 250, 600, 1000, 2000)),
     *(
         Fault(f"delay jumps from {a} to {b} ms", 6, first_delay_ms=a, delay_ms=b)
         for a, b in ((40, 340), (700, 100), (60, 53))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from diffaec.dsp.arithmetic import exact_product, squash
+from diffaec.dsp import envelopes
+from diffaec.dsp.arithmetic import squash
 from diffaec.dsp.framing import SILENCE, from_parts, join, power, push, smooth
 from diffaec.dsp.kalman import FilterState
 
@@ -19,22 +20,35 @@ CHANCE_MARGIN = 3.0  # and this many times what unrelated signals would,
 PATIENCE = 4  # for this many blocks in a row
 LEAD = 1  # partitions kept ahead of the strongest, for what arrives before it
 CUES = 5
+MORE_CUES = 8  # with envelopes
+LEADS = 6  # blocks by which the microphone may be found ahead of the far end
+FITTING = 0.5  # the least share of the filter's estimate that the microphone must bear out
+
+
+class Correlator(NamedTuple):
+    spectra: Tensor  # (..., lags, probes), complex; of the signal that comes first, whitened, the newest first
+    cross: Tensor  # (..., lags, probes), complex
+    chance: Tensor  # (..., lags); the power that `cross` would have if the two were unrelated
 
 
 class DelayState(NamedTuple):
     far_blocks: Tensor  # (..., delays + 1, block), the newest first
     levels: Tensor  # (..., 2, probes); mean power of the microphone and the far end
-    far_spectra: Tensor  # (..., delays, probes), complex, whitened, the newest first
-    cross: Tensor  # (..., delays, probes), complex
-    chance: Tensor  # (..., delays); the power that `cross` would have if the two were unrelated
+    far_spectra: Tensor  # these three are the `Correlator` of the far end with its echo
+    cross: Tensor
+    chance: Tensor
     peak: Tensor  # (..., 1); the delay in use, in blocks
     streak: Tensor  # (..., 1); for how many blocks a rival has led
     scores: Tensor  # (..., 2); of the delay in use and of the best. About 1 means no echo
+    shapes: envelopes.EnvelopeState | None
+    reverse: Correlator | None  # of the microphone with the far end, as when a headset plays the talker back
 
 
 class Alignment(NamedTuple):
     far_frames: Tensor  # (..., 2, 2 * block): delayed for the filter, and by the delay that scores best just now
     moved: Tensor  # (..., 1); by how many blocks the delay has just grown
+    cues: Tensor  # (..., CUES), and MORE_CUES with envelopes
+    attended: Tensor | None  # (..., 1, bands)
 
 
 def probe(spectrum: Tensor) -> Tensor:
@@ -43,14 +57,21 @@ def probe(spectrum: Tensor) -> Tensor:
     return spectrum[..., block // 32 : block * 13 // 32 : 2]
 
 
-def initial_delay(zero: Tensor, delays: int, block: int) -> DelayState:
+def initial_delay(zero: Tensor, delays: int, block: int, bands: int = 0) -> DelayState:
+    """With `bands`, the tracker uses envelopes too."""
+
     def zeros(*shape: int) -> Tensor:
         return zero.new_zeros(*zero.shape, *shape)
 
+    def correlator(lags: int) -> Correlator:
+        spectra = torch.complex(zeros(lags, probes), zeros(lags, probes))
+        return Correlator(spectra, spectra, zeros(lags))
+
     probes = probe(zeros(block + 1)).shape[-1]
-    spectra = torch.complex(zeros(delays, probes), zeros(delays, probes))
-    blocks, levels = zeros(delays + 1, block), zeros(2, probes)
-    return DelayState(blocks, levels, spectra, spectra, zeros(delays), zeros(1), zeros(1), zeros(2))
+    more = (envelopes.initial_envelopes(zero, delays, probes, bands), correlator(1 + LEADS)) if bands else (None, None)
+    return DelayState(
+        zeros(delays + 1, block), zeros(2, probes), *correlator(delays), zeros(1), zeros(1), zeros(2), *more
+    )
 
 
 def blocks_behind(state: DelayState) -> Tensor:
@@ -58,35 +79,61 @@ def blocks_behind(state: DelayState) -> Tensor:
     return (state.peak - LEAD).clamp_min(0)
 
 
-def correlate(state: DelayState, mic: Tensor, far: Tensor) -> tuple[Tensor, DelayState]:
-    """Score each delay (..., delays) by the coherence of two windowed spectra (..., bins), over chance."""
+def whiten(levels: Tensor, mic: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
+    """The probes (..., 2, probes) of two windowed spectra (..., bins), each under 1 in size; and the next levels."""
     both = torch.cat([probe(mic).unsqueeze(-2), probe(far).unsqueeze(-2)], -2)
     powers = power(both)
-    levels = smooth(state.levels, powers, WHITENING_MEMORY)
-    white = both * (powers + 0.3 * levels + SILENCE).rsqrt()
-    mic_white, far_spectra = white[..., :1, :], push(state.far_spectra, white[..., 1, :])
-    product = far_spectra * mic_white.conj()
+    levels = smooth(levels, powers, WHITENING_MEMORY)
+    return both * (powers + 0.3 * levels + SILENCE).rsqrt(), levels
+
+
+def correlate(state: Correlator, first: Tensor, second: Tensor) -> tuple[Tensor, Correlator]:
+    """Score each lag (..., lags) of `second` behind `first`, both (..., probes), by their coherence over chance."""
+    spectra = push(state.spectra, first)
+    product = spectra * second.unsqueeze(-2).conj()
     cross = CORRELATION_MEMORY * state.cross + product
     chance = CORRELATION_MEMORY**2 * state.chance + power(product).sum(-1)
     # One block's worth of chance in the denominator lets old or scant evidence count for nothing.
-    scores = power(cross).sum(-1) / (chance + product.shape[-1])
-    return scores, state._replace(levels=levels, far_spectra=far_spectra, cross=cross, chance=chance)
+    return power(cross).sum(-1) / (chance + product.shape[-1]), Correlator(spectra, cross, chance)
 
 
-def align(state: DelayState, far: Tensor, mic_spectrum: Tensor, far_spectrum: Tensor) -> tuple[Alignment, DelayState]:
-    """Take in one block of the far end (..., block), and the windowed spectra (..., bins) of both signals."""
-    scores, state = correlate(state, mic_spectrum, far_spectrum)
+def choose(state: DelayState, scores: Tensor) -> tuple[Tensor, DelayState]:
+    """The delay (..., 1) that scores best just now. It replaces the one in use once it has led for long enough."""
     present, best = scores.gather(-1, state.peak.long()), scores.amax(-1, keepdim=True)
     challenged = best > (MARGIN * present).clamp_min(CHANCE_MARGIN)
-    streak = (state.streak + 1) * challenged.to(far.dtype)
-    leader = scores.argmax(-1, keepdim=True).to(far.dtype)
+    streak = (state.streak + 1) * challenged.to(scores.dtype)
+    leader = scores.argmax(-1, keepdim=True).to(scores.dtype)
     peak = torch.where(streak >= PATIENCE, leader, state.peak)
-    after = state._replace(far_blocks=push(state.far_blocks, far), peak=peak, streak=streak, scores=join(present, best))
+    return leader, state._replace(peak=peak, streak=streak, scores=join(present, best))
+
+
+def align(
+    state: DelayState, far: Tensor, mic_spectrum: Tensor, far_spectrum: Tensor, far_bands: Tensor | None = None
+) -> tuple[Alignment, DelayState]:
+    """Take in one block of the far end (..., block), and the windowed spectra (..., bins) of both signals.
+
+    With envelopes, `far_bands` (..., bands) are the far end's band powers.
+    """
+    white, levels = whiten(state.levels, mic_spectrum, far_spectrum)
+    mic_white, far_white = white[..., 0, :], white[..., 1, :]
+    coherences, forward = correlate(Correlator(state.far_spectra, state.cross, state.chance), far_white, mic_white)
+    after = DelayState(push(state.far_blocks, far), levels, *forward, *state[5:])
+    scores, attended, more_cues = coherences, None, []
+    if state.shapes is not None and state.reverse is not None and far_bands is not None:
+        correlations, shapes = envelopes.correlate(state.shapes, power(white), far_bands)
+        leads, reverse = correlate(state.reverse, mic_white, far_white)
+        scores, attended = coherences + envelopes.scores(correlations), envelopes.attend(shapes, correlations)
+        after = after._replace(shapes=shapes, reverse=reverse)
+        more_cues = [_shape_cues(correlations, state.peak), _lead_cues(coherences, leads)]
+    leader, after = choose(after, scores)
 
     behind = blocks_behind(after)
     rows = torch.cat([behind + 1, behind, leader + 1, leader], -1).long()
     blocks = after.far_blocks.gather(-2, rows.unsqueeze(-1).expand(*rows.shape, far.shape[-1]))
-    return Alignment(blocks.reshape(*far.shape[:-1], 2, -1), behind - blocks_behind(state)), after
+    frames, moved = blocks.reshape(*far.shape[:-1], 2, -1), behind - blocks_behind(state)
+    if more_cues:
+        more_cues.append(_hole_cues(frames))
+    return Alignment(frames, moved, torch.cat([cues(state, after, moved), *more_cues], -1), attended), after
 
 
 def cues(before: DelayState, after: DelayState, moved: Tensor) -> Tensor:
@@ -95,12 +142,49 @@ def cues(before: DelayState, after: DelayState, moved: Tensor) -> Tensor:
     return torch.cat([torch.log1p(after.scores) - 1, moved.abs().clamp_max(2), rise], -1)
 
 
+def _shape_cues(correlations: Tensor, peak: Tensor) -> Tensor:
+    """Both correlations, at the delay in use and at the best (..., 4)."""
+    present = correlations.gather(-1, peak.long().unsqueeze(-1).expand(*correlations.shape[:-1], 1))
+    return 4 * join(present.squeeze(-1), correlations.amax(-1))
+
+
+def _lead_cues(lags: Tensor, leads: Tensor) -> Tensor:
+    """How clearly the microphone comes first (..., 2). No echo does, so it is the talker who is in the far end."""
+    ahead = leads[..., 1:].amax(-1, keepdim=True)
+    behind = lags[..., min(1, lags.shape[-1] - 1) :].amax(-1, keepdim=True)
+    return join(torch.log1p(ahead) - 1, 4 * (ahead - behind).relu() / (ahead + behind + CHANCE_MARGIN))
+
+
+def _hole_cues(frames: Tensor) -> Tensor:
+    """How far the quietest quarter of each frame (..., 2, samples) is under its mean, as where a packet was lost."""
+    quarters = frames.square().unflatten(-1, (4, -1)).sum(-1)
+    return -((quarters.amin(-1) + SILENCE) / (quarters.mean(-1) + SILENCE) + 1e-5).log() / 4
+
+
+def shift_partitions(spectra: Tensor, moved: Tensor) -> Tensor:
+    """Shift (..., partitions, bins), complex, against a change (..., 1) of the far end's delay, filling with zeros."""
+    count = spectra.shape[-2]
+    source = (torch.arange(count, dtype=moved.dtype, device=moved.device) + moved).unsqueeze(-1)
+    index, inside = source.clamp(0, count - 1).long().expand(spectra.shape), (source >= 0) & (source < count)
+    return from_parts(spectra.real.gather(-2, index) * inside, spectra.imag.gather(-2, index) * inside)
+
+
 def follow(state: FilterState, moved: Tensor) -> FilterState:
     """Shift the partitions against a change (..., 1) of the far end's delay, so that the filter keeps its effect."""
-    index = torch.arange(state.uncertainty.shape[-2], dtype=moved.dtype, device=moved.device)
-    shift = (index - index.unsqueeze(-1) == moved.unsqueeze(-1)).to(moved.dtype)
+    return state._replace(far=shift_partitions(state.far, moved), weights=shift_partitions(state.weights, moved))
 
-    def shifted(spectra: Tensor) -> Tensor:
-        return from_parts(exact_product(shift, spectra.real), exact_product(shift, spectra.imag))
 
-    return state._replace(far=shifted(state.far), weights=shifted(state.weights))
+def has_jumped(moved: Tensor, echo_power: Tensor, borne_out: Tensor) -> Tensor:
+    """1 (..., 1, 1) if the echo itself has moved, and 0 if at most the tracker has corrected its choice.
+
+    `echo_power` and `borne_out` (..., bins) are running means of |D̂|² and of the real part of Y D̂*.
+    """
+    misfit = borne_out.sum(-1, keepdim=True) < FITTING * echo_power.sum(-1, keepdim=True)
+    return (misfit & (moved != 0)).to(moved.dtype).unsqueeze(-1)
+
+
+def start_over(before: FilterState, followed: FilterState, jumped: Tensor) -> FilterState:
+    """After a jump the room is the same, but less than a block off: its phases are lost, and its power is a prior."""
+    return FilterState(
+        followed.far, followed.weights * (1 - jumped), followed.uncertainty + jumped * power(before.weights)
+    )

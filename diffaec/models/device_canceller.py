@@ -7,13 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from diffaec.config import DeviceConfig
-from diffaec.dsp import clipping, control, delay, drift, kalman, loudspeaker
+from diffaec.dsp import clipping, control, delay, drift, kalman, leakage, loudspeaker, noise_floor, slow_filter
 from diffaec.dsp.ceiling import limit_bursts
 from diffaec.dsp.framing import SILENCE, hold_peak, join, power, smooth, spread
 from diffaec.dsp.loudspeaker import LoudspeakerState
 from diffaec.models.canceller import Canceller, Output
 from diffaec.networks.band_postfilter import BandPostfilter, BandState, Observation
 from diffaec.networks.postfilter import oracle_mask
+
+PLAYED_MEMORY = 0.9  # 29 dB a second
 
 
 class AdaptiveState(NamedTuple):
@@ -23,6 +25,7 @@ class AdaptiveState(NamedTuple):
     mic_peak: Tensor  # (..., bins); a slowly fading peak of the power
     far_peak: Tensor  # (..., bins); likewise, summed over the partitions
     loudspeaker: LoudspeakerState | None
+    slow: slow_filter.SlowState | None
 
 
 class DeviceState(NamedTuple):
@@ -32,10 +35,18 @@ class DeviceState(NamedTuple):
     adaptive: AdaptiveState
     postfilter: BandState
     overlap: Tensor  # (..., block)
+    played: Tensor | None  # (..., bands); a fading peak of the far end's powers, not delayed
+    leakage: leakage.LeakageState | None
+    floor: noise_floor.FloorState | None
+    seeds: Tensor | None  # (..., bins); of the comfort noise
 
 
 class DeviceCanceller(Canceller):
-    """The architecture of the `default` model."""
+    """The architecture of the `default` model.
+
+    Attributes:
+        comfort_noise: set it to false for silence where the mask closes, as a recogniser prefers.
+    """
 
     config: DeviceConfig
     nearness: Tensor
@@ -44,6 +55,7 @@ class DeviceCanceller(Canceller):
         config = config or DeviceConfig()
         super().__init__(config, "sqrt_hann")
         self.postfilter = BandPostfilter(config)
+        self.comfort_noise = True
         if config.declip:
             self.register_buffer("nearness", clipping.nearness(config.block), persistent=False)
         # How new uncertainty is shared among the partitions, in amplitude. Rooms decay, so it starts falling.
@@ -54,57 +66,114 @@ class DeviceCanceller(Canceller):
         silence, zeros = self._zero((*batch_shape, config.block)), self._zero((*batch_shape, config.bins))
         first = kalman.initial_filter(zero, config.partitions, config.bins, uncertainty=0)
         curve = loudspeaker.initial_loudspeaker(zero, config.partitions, config.bins) if config.loudspeaker else None
-        adaptive = AdaptiveState(first, zero.unsqueeze(-1), zeros, zeros, zeros, curve)
-        tracker = delay.initial_delay(zero, config.delay_blocks, config.block)
-        return DeviceState(silence, silence, tracker, adaptive, self.postfilter.initial_state(zero), silence)
+        slow = slow_filter.initial_slow(first) if config.slow_memory else None
+        return DeviceState(
+            mic=silence,
+            error=silence,
+            delay=delay.initial_delay(zero, config.delay_blocks, config.block, config.envelopes * config.bands),
+            adaptive=AdaptiveState(first, zero.unsqueeze(-1), zeros, zeros, zeros, curve, slow),
+            postfilter=self.postfilter.initial_state(zero),
+            overlap=silence,
+            played=self._zero((*batch_shape, config.bands)) if config.envelopes else None,
+            leakage=leakage.initial_leakage(zeros) if config.leakage else None,
+            floor=noise_floor.initial_floor(zeros) if config.leakage or config.comfort_noise else None,
+            seeds=zeros if config.comfort_noise else None,
+        )
 
     def step(
         self, mic: Tensor, far: Tensor, state: DeviceState, oracle: Tensor | None = None
     ) -> tuple[Output, DeviceState]:
         mic_spectrum = self.stft.analyse(join(state.mic, mic))
-        far_spectrum = self.stft.analyse(join(state.delay.far_blocks[..., 0, :], far))
-        aligned, tracker = delay.align(state.delay, far, mic_spectrum, far_spectrum)
+        aligned, far_bands, state = self._align(state, far, mic_spectrum)
 
-        adaptive = self._predict(*self._for_filter((state.adaptive, aligned, mic_spectrum)))
-        echo = kalman.estimate_echo(adaptive.filter)
-        if self.config.declip:
-            echo = clipping.as_recorded(echo, self._for_filter(mic), self.nearness)
+        adaptive = self._predict(*self._for_filter((state.adaptive, aligned, mic_spectrum, state.postfilter.moments)))
+        echo, own_error, adaptive = self._estimate(adaptive, self._for_filter(mic))
         error = mic - echo
         spectrum = self.stft.analyse(join(state.error, error))
 
         residual = kalman.expected_residual(power(adaptive.filter.far), adaptive.filter.uncertainty)
-        cues = delay.cues(state.delay, tracker, aligned.moved)
-        seen = Observation(mic_spectrum, spectrum, power(self.stft.analyse(aligned.far_frames)), residual, cues)
-        cleaned, mask, controls, postfilter = self.postfilter(seen, state.postfilter)
+        far_powers = power(self.stft.analyse(aligned.far_frames))
+        seen = Observation(mic_spectrum, spectrum, far_powers, residual, aligned.cues, far_bands)
+        cleaned, mask, controls, state = self._suppress(seen, state)
 
         steering = mask if oracle is None else oracle_mask(oracle, spectrum)
-        adaptive = self._adapt(adaptive, *self._for_filter((error, residual, steering, controls, self.decay_profile)))
-        adaptive, postfilter = self._guard(adaptive, postfilter)
+        adaptive = self._adapt(
+            adaptive, *self._for_filter((own_error, residual, steering, controls, self.decay_profile))
+        )
+        adaptive, postfilter = self._guard(adaptive, state.postfilter)
         near, overlap = self.stft.synthesise(cleaned, state.overlap)
-        near = limit_bursts(near, state.mic)
-        return Output(near, error, echo, mask), DeviceState(mic, error, tracker, adaptive, postfilter, overlap)
+        after = state._replace(mic=mic, error=error, adaptive=adaptive, postfilter=postfilter, overlap=overlap)
+        return Output(limit_bursts(near, state.mic), error, echo, mask), after
 
     def echo_delay(self, state: DeviceState) -> Tensor:
         tap = kalman.impulse_response(state.adaptive.filter.weights).abs().argmax(-1)
         return delay.blocks_behind(state.delay).squeeze(-1) * self.config.block + tap
 
-    def _predict(self, state: AdaptiveState, aligned: delay.Alignment, mic_spectrum: Tensor) -> AdaptiveState:
+    def _align(
+        self, state: DeviceState, far: Tensor, mic_spectrum: Tensor
+    ) -> tuple[delay.Alignment, Tensor | None, DeviceState]:
+        """The far end in step with its echo, and with envelopes the band powers for `Observation.far_bands`."""
+        far_spectrum = self.stft.analyse(join(state.delay.far_blocks[..., 0, :], far))
+        newest = self.postfilter.in_bands(power(far_spectrum)) if self.config.envelopes else None
+        aligned, tracker = delay.align(state.delay, far, mic_spectrum, far_spectrum, newest)
+        if newest is None or state.played is None or aligned.attended is None:
+            return aligned, None, state._replace(delay=tracker)
+        played = hold_peak(state.played, newest, PLAYED_MEMORY)
+        far_bands = torch.cat([aligned.attended, played.unsqueeze(-2)], -2)
+        return aligned, far_bands, state._replace(delay=tracker, played=played)
+
+    def _predict(
+        self, state: AdaptiveState, aligned: delay.Alignment, mic_spectrum: Tensor, moments: Tensor
+    ) -> AdaptiveState:
         """Bring the filter to the present block: its delay, its drift and the new far end."""
         sound, curve = aligned.far_frames[..., 0, :], state.loudspeaker
         if curve is not None:
             sound, curve = loudspeaker.play(curve, sound)
-        heard = kalman.hear_far_end(delay.follow(state.filter, aligned.moved), sound)
+        followed, slide = delay.follow(state.filter, aligned.moved), spread(drift.slide(state.drift, self.config.bins))
+        if self.config.envelopes:
+            jumped = delay.has_jumped(aligned.moved, moments[..., 1, :], moments[..., 2, :])
+            followed = delay.start_over(state.filter, followed, jumped)
+        slow = state.slow
+        if slow is not None:  # moves are rare, so the average simply begins again at each
+            slow = slow._replace(lag=slow.lag * slide * (aligned.moved == 0).unsqueeze(-1))
+        heard = kalman.hear_far_end(followed, sound)
         mic_peak = hold_peak(state.mic_peak, power(mic_spectrum), control.PEAK_MEMORY)
         far_peak = hold_peak(state.far_peak, power(heard.far).sum(-2), control.PEAK_MEMORY)
-        weights = heard.weights * spread(drift.slide(state.drift, self.config.bins))
         uncertainty = torch.minimum(heard.uncertainty, spread(control.largest_uncertainty(mic_peak, far_peak)))
-        predicted = kalman.FilterState(heard.far, weights, uncertainty)
-        return state._replace(filter=predicted, mic_peak=mic_peak, far_peak=far_peak, loudspeaker=curve)
+        predicted = kalman.FilterState(heard.far, heard.weights * slide, uncertainty)
+        return state._replace(filter=predicted, mic_peak=mic_peak, far_peak=far_peak, loudspeaker=curve, slow=slow)
+
+    def _estimate(self, state: AdaptiveState, mic: Tensor) -> tuple[Tensor, Tensor, AdaptiveState]:
+        """The best estimate of the echo (..., block), and the spectrum E of the Kalman filter's own error."""
+        echo = kalman.estimate_echo(state.filter)
+        if self.config.declip:
+            echo = clipping.as_recorded(echo, mic, self.nearness)
+        error = kalman.padded_spectrum(mic - echo)
+        if state.slow is None:
+            return echo, error, state
+        correction, slow = slow_filter.improve(state.slow, state.filter, error)
+        return echo + correction, error, state._replace(slow=slow)
+
+    def _suppress(self, seen: Observation, state: DeviceState) -> tuple[Tensor, Tensor, control.Controls, DeviceState]:
+        """The postfilter, with the estimates that it is shown and the comfort noise that follows it."""
+        error_power, leaks, floor, seeds = power(seen.error), state.leakage, state.floor, state.seeds
+        if floor is not None:
+            noise, floor = noise_floor.track_floor(floor, error_power)
+        if leaks is not None:
+            expected, leaks = leakage.expect(leaks, seen.far_powers[..., 1, :], power(seen.mic - seen.error))
+            seen = seen._replace(expected=torch.cat([expected, noise.unsqueeze(-2)], -2))
+        cleaned, mask, controls, postfilter = self.postfilter(seen, state.postfilter)
+        if leaks is not None:
+            leaks = leakage.learn(leaks, error_power, mask)
+        if seeds is not None and self.comfort_noise:
+            white, seeds = noise_floor.white_spectrum(seeds)
+            cleaned = cleaned + white * (self.config.comfort_noise * (1 - mask) * noise * (noise + SILENCE).rsqrt())
+        return cleaned, mask, controls, state._replace(postfilter=postfilter, leakage=leaks, floor=floor, seeds=seeds)
 
     def _adapt(
         self,
         state: AdaptiveState,
-        error: Tensor,
+        spectrum: Tensor,
         residual: Tensor,
         mask: Tensor,
         controls: control.Controls,
@@ -114,7 +183,6 @@ class DeviceCanceller(Canceller):
         config, before = self.config, state.filter
         if not config.learned_control:
             controls = control.Controls(*(factor**0 for factor in controls))
-        spectrum = kalman.padded_spectrum(error)
         error_power, weight_power = power(spectrum), power(before.weights)
         mean_error_power = smooth(state.mean_error_power, error_power, control.ERROR_MEMORY)
         noise = control.observation_noise(error_power, mean_error_power, mask, controls)
@@ -135,7 +203,8 @@ class DeviceCanceller(Canceller):
             curve = loudspeaker.learn(
                 curve, before, spectrum, (error_power + mean_error_power + residual) / 2 + SILENCE
             )
-        return state._replace(filter=after, drift=rate, mean_error_power=mean_error_power, loudspeaker=curve)
+        slow = state.slow and slow_filter.average(state.slow, before.weights, after.weights, config.slow_memory)
+        return state._replace(filter=after, drift=rate, mean_error_power=mean_error_power, loudspeaker=curve, slow=slow)
 
     def _guard(self, state: AdaptiveState, postfilter: BandState) -> tuple[AdaptiveState, BandState]:
         """Shrink weights that overshoot, and the running means of their estimate with them."""

@@ -22,6 +22,7 @@ ARCHITECTURES: dict[str, tuple[Any, Any]] = {
     "paper": (PaperCanceller, PaperConfig),
     "device": (DeviceCanceller, DeviceConfig),
 }
+GROWING = ("partitions", "channels", "envelopes", "leakage")
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "weights").glob("*.safetensors"))}
 
 
@@ -55,6 +56,29 @@ def reconfigured(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     except RuntimeError as error:
         raise ValueError(f"the model's weights do not fit a config with {dict(changes)}") from error
     return changed
+
+
+def grown(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
+    """`reconfigured`, but a device model may also gain partitions, channels and the inputs of an option.
+
+    What is new starts with no effect on what was there, so that training goes on from the same result.
+    """
+    if not isinstance(aec.config, DeviceConfig):
+        return reconfigured(aec, changes)
+    larger = _build_quietly(describe(aec) | dict(changes))
+    before, now = describe(aec), describe(larger)
+    fixed = any(before[key] != now.get(key) for key in ("architecture", "block", "bands", "width", "layers"))
+    # The inputs of `envelopes` lie before those of `leakage`, so they cannot be added afterwards.
+    if (
+        fixed
+        or any(before[key] > now[key] for key in GROWING)
+        or before["leakage"] > before["envelopes"] != now["envelopes"]
+    ):
+        return reconfigured(aec, changes)
+    for old, new in zip(aec.state_dict().values(), larger.state_dict().values(), strict=True):
+        new[: len(old)] = 0
+        new[tuple(slice(size) for size in old.shape)] = old
+    return larger
 
 
 def _half_if_exact(tensor: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from diffaec.config import SAMPLE_RATE, DeviceConfig
 from diffaec.dsp.arithmetic import exact_product, squash
 from diffaec.dsp.ceiling import FRAME_HEADROOM, ceiling
 from diffaec.dsp.control import Controls
-from diffaec.dsp.delay import CUES
+from diffaec.dsp.delay import CUES, MORE_CUES
 from diffaec.dsp.framing import SILENCE, hold_peak, power, smooth
+from diffaec.dsp.leakage import REFERENCES
 from diffaec.networks.bin_refiner import MEMORIES, BinRefiner
 from diffaec.networks.layers import dense, gru_step, initial_hidden
 
@@ -28,7 +29,9 @@ class Observation(NamedTuple):
     error: Tensor  # (..., bins), complex, windowed
     far_powers: Tensor  # (..., 2, bins), of the two aligned far ends, windowed
     residual_power: Tensor  # (..., bins); the echo that the filter expects to miss
-    cues: Tensor  # (..., CUES)
+    cues: Tensor  # (..., cues), from the delay tracker
+    far_bands: Tensor | None = None  # (..., 2, bands); powers of the far end as attended to, and as lately played
+    expected: Tensor | None = None  # (..., REFERENCES + 1, bins); powers that leakage and noise predict for the error
 
 
 class BandState(NamedTuple):
@@ -66,10 +69,13 @@ class BandPostfilter(nn.Module):
         triangles = band_weights(config.bands, config.bins)
         self.register_buffer("to_bins", triangles, persistent=False)
         self.register_buffer("to_bands", (triangles / triangles.sum(-1, keepdim=True)).T.contiguous(), persistent=False)
-        self.encode = nn.Linear(8 * config.bands + CUES, config.width)
+        # What an option adds comes after the rest, so that a trained model can grow into it.
+        expected = config.leakage * (REFERENCES + 1)
+        optional = config.envelopes * (MORE_CUES + 2 * config.bands) + expected * config.bands
+        self.encode = nn.Linear(8 * config.bands + CUES + optional, config.width)
         self.gru = nn.GRU(config.width, config.width, config.layers)
         self.decode = nn.Linear(config.width, (1 + RATIOS + HINTS + len(Controls._fields)) * config.bands)
-        self.refiner, self.give_back = BinRefiner(6 + RATIOS + HINTS, config.channels), config.give_back
+        self.refiner, self.give_back = BinRefiner(6 + RATIOS + HINTS + expected, config.channels), config.give_back
         with torch.no_grad():
             self.decode.weight *= 0.1
             self.decode.bias.zero_()
@@ -97,7 +103,13 @@ class BandPostfilter(nn.Module):
         powers = torch.stack([error_power, mic_power, echo_power, seen.residual_power, state.kept, state.removed], -2)
         powers, far_powers = powers / mic_level + 1e-8, seen.far_powers / far_levels + 1e-8
         coherences = self._coherences(moments)
-        band_error, per_band, hidden = self._think(powers, far_powers, coherences, seen.cues, state.hidden)
+        more = [seen.cues]
+        if seen.far_bands is not None:
+            more.append(((seen.far_bands / far_levels.amax(-2, keepdim=True) + 1e-8).log().flatten(-2) + 6) / 8)
+        if seen.expected is not None:
+            expected = seen.expected / mic_level + 1e-8
+            more.append(squash((self.in_bands(powers[..., :1, :]) / self.in_bands(expected)).log(), 8).flatten(-2) / 2)
+        band_error, per_band, hidden = self._think(powers, far_powers, coherences, torch.cat(more, -1), state.hidden)
         bias, slopes, hints, controls = per_band.split([1, RATIOS, HINTS, len(Controls._fields)], -2)
 
         error_log, other_logs = powers.log().split([1, RATIOS - 1], -2)
@@ -106,8 +118,10 @@ class BandPostfilter(nn.Module):
 
         in_phase = (cross.real - echo_power) / (error_power + echo_power + SILENCE)  # of the error with the estimate
         logs = torch.cat([error_log + 6, far_powers[..., 1:, :].log() + 6, logit], -2) / 4
-        features = [logs, ratios / 2, 2 * coherences - 1, 2 * in_phase.unsqueeze(-2), hints]
-        correction, returned, memory = self.refiner(features, state.memory)
+        features = [logs, ratios / 2, 2 * coherences - 1, 2 * in_phase.unsqueeze(-2), hints, state.memory]
+        if seen.expected is not None:
+            features.append(squash(error_log - expected.log(), 8) / 2)
+        correction, returned, memory = self.refiner(features)
 
         spectrum = seen.error + returned * echo if self.give_back else seen.error
         mask, unmasked_power = torch.sigmoid(logit.squeeze(-2) + correction), power(spectrum)
@@ -118,14 +132,18 @@ class BandPostfilter(nn.Module):
         after = BandState(levels, moments, kept, removed, hidden, memory)
         return mask * spectrum, mask, Controls(*controls.unbind(-2)), after
 
+    def in_bands(self, powers: Tensor) -> Tensor:
+        """(..., bins) -> (..., bands)."""
+        return exact_product(powers, self.to_bands.to(powers.dtype))
+
     def _think(
-        self, powers: Tensor, far_powers: Tensor, coherences: Tensor, cues: Tensor, hidden: tuple[Tensor, ...]
+        self, powers: Tensor, far_powers: Tensor, coherences: Tensor, more: Tensor, hidden: tuple[Tensor, ...]
     ) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         """From bins to bands, through the GRUs, and back: the error's log power, their outputs, and their state."""
         in_bins = torch.cat([powers[..., :4, :], far_powers, coherences], -2)
-        band_powers, band_coherences = exact_product(in_bins, self.to_bands.to(powers.dtype)).split([6, 2], -2)
+        band_powers, band_coherences = self.in_bands(in_bins).split([6, 2], -2)
         band_logs = band_powers.log()
-        features = torch.cat([(band_logs.flatten(-2) + 6) / 4, 4 * band_coherences.flatten(-2) - 1, cues], -1)
+        features = torch.cat([(band_logs.flatten(-2) + 6) / 4, 4 * band_coherences.flatten(-2) - 1, more], -1)
 
         encoded = torch.tanh(dense(features, self.encode.weight, self.encode.bias))
         hidden = gru_step(self.gru, encoded, hidden)

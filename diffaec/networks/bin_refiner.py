@@ -23,13 +23,13 @@ class BinRefiner(nn.Module):
             self.last.weight[2:] *= 0.5
             self.last.get_parameter("bias").zero_()
 
-    def forward(self, features: list[Tensor], memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From features (..., n, bins) and the last memory (..., MEMORIES, bins).
+    def forward(self, features: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """From features (..., n, bins), among which is the last memory (..., MEMORIES, bins).
 
         Returns a correction of the mask's logit and the share of the echo estimate to give back, both
         (..., bins), and the next memory.
         """
-        hidden = along_frequency(self.first, torch.cat([*features, memory], -2)).relu()
+        hidden = along_frequency(self.first, torch.cat(features, -2)).relu()
         hidden = along_frequency(self.second, hidden).relu()
         correction, bounded = along_frequency(self.last, hidden).split([1, 1 + MEMORIES], -2)
         returned, memory = squash(bounded, LARGEST_RETURN).split([1, MEMORIES], -2)

@@ -41,7 +41,7 @@ class DeviceScenes:
         noise = self._room_noise(dice) + self._handling(dice) * dice.chance(torch.where(far_only, 0.6, 0.15))
         noise = noise * torch.where(plain, 0.1, 1)
         processed = dice.chance(0.36) & ~plain
-        if processed.any():
+        if dice.may_hold(processed):
             after = own_processing.process(dice, near, echo, noise)
             near, echo, noise = (torch.where(processed, *pair) for pair in zip(after, (near, echo, noise), strict=True))
         kept = noise * self._share_kept(played * ~near_only, near, noise, echoless)
@@ -73,21 +73,21 @@ class DeviceScenes:
     def _far_end(self, dice: Dice, speakers: list[int], at_once: Tensor) -> Tensor:
         far = self._voices(dice, speakers, 10)
         musical = dice.chance(0.07)
-        if self._music and musical.any():
+        if self._music and dice.may_hold(musical):
             music = normalise(varied_excerpts(dice, self._music, self._music.pick(dice.rng, dice.count)))
             far = torch.where(musical, music + far * dice.chance(0.5), far)
         noisy = dice.chance(0.15)
-        if self._noise and noisy.any():
+        if self._noise and dice.may_hold(noisy):
             far = far + noisy * self._recorded_noise(dice) * dice.gain(-30, -8)
         far = far * self._activity(dice, at_once, 1.2) * (1 + 0.5 * dice.wander(0.5))
         tone = dice.chance(0.03) & (dice.time < dice.uniform(0.05, 0.4) * dice.seconds)
-        if tone.any():
+        if dice.may_hold(tone):
             far = torch.where(tone, torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time), far)
         return far
 
-    def _echo(self, dice: Dice, far: Tensor, plain: Tensor) -> Tensor:
-        """The echo, at the far end's own level."""
-        sound = torch.where(dice.chance(0.3) & ~plain, effects.compress(dice, far), far)
+    def _echo(self, dice: Dice, far: Tensor, plain: Tensor, delays: Tensor | None = None) -> Tensor:
+        """The echo, at the far end's own level, and `delays` samples late if given."""
+        sound = torch.where(dice.chance(0.3) & ~plain, far * effects.compression(dice, far), far)
         sound = torch.where(dice.chance(torch.where(plain, 0.2, 0.5)), effects.saturate(dice, sound), sound)
 
         low = 60 * 12 ** dice.uniform(0, 1)
@@ -99,14 +99,14 @@ class DeviceScenes:
             return normalise(convolve(sound, effects.with_transducer(dice, room, low, high, 0.15))) * rms(far)
 
         echo, moves, switches = through_a_room(), dice.chance(0.4) & ~plain, dice.chance(0.12) & ~plain
-        if (moves | switches).any():
+        if dice.may_hold(moves | switches):
             other = through_a_room()
             moved = echo + moves * dice.gain(-28, -3) * dice.wander(dice.rng.uniform(0.3, 3)) * other
             echo = torch.where(switches & self._after_a_while(dice), other * dice.gain(-6, 6), moved)
         volume = torch.where(dice.chance(0.1) & self._after_a_while(dice), dice.gain(-12, 8), 1)
         muted = dice.chance(0.06) & (self._after_a_while(dice) ^ dice.chance(0.7))
         ppm = dice.chance(0.35) * dice.uniform(-200, 200) * dice.uniform(0, 1)
-        return effects.delay_with_drift(echo * volume * ~muted, self._delay(dice), ppm)
+        return effects.delay_with_drift(echo * volume * ~muted, self._delay(dice) if delays is None else delays, ppm)
 
     @staticmethod
     def _after_a_while(dice: Dice) -> Tensor:
@@ -120,13 +120,15 @@ class DeviceScenes:
         return ((seconds + jump + slips).clamp(0, 1) * SAMPLE_RATE).round()
 
     def _near_end(self, dice: Dice, speakers: list[int], at_once: Tensor) -> Tensor:
-        dry = self._voices(dice, speakers, 6)
+        return self._in_a_room(dice, self._voices(dice, speakers, 6), self._activity(dice, at_once, 3), 0.15)
+
+    def _in_a_room(self, dice: Dice, dry: Tensor, gate: Tensor, unchanged: float) -> Tensor:
+        """A voice as the microphone hears it while `gate` is open; by the chance `unchanged`, with no room."""
         room = effects.bring_closer(dice.responses(self._rooms), dice.gain(-22, 0) * dice.chance(0.75))
         high = torch.where(dice.chance(0.15), dice.uniform(3500, 8000), 9000)
         response = effects.with_transducer(dice, room, 30 * 10 ** dice.uniform(0, 1), high)
-        response = torch.where(dice.chance(0.15), torch.eye(1, response.shape[-1], device=dice.device), response)
-        gate = self._activity(dice, at_once, 3) * (1 + 0.5 * dice.wander(0.5))
-        spoken = dry * gate
+        response = torch.where(dice.chance(unchanged), torch.eye(1, response.shape[-1], device=dice.device), response)
+        spoken = dry * gate * (1 + 0.5 * dice.wander(0.5))
         return normalise(convolve(spoken, response)) * rms(spoken) / rms(dry)
 
     def _recorded_noise(self, dice: Dice) -> Tensor:
@@ -152,7 +154,7 @@ class DeviceScenes:
     def _room_noise(self, dice: Dice) -> Tensor:
         noise = self._hiss(dice) * dice.gain(-55, -14)
         recorded = dice.chance(0.4)
-        if self._noise and recorded.any():
+        if self._noise and dice.may_hold(recorded):
             noise = noise + recorded * self._recorded_noise(dice) * dice.gain(-42, -10)
         thump = dice.chance(0.1) * dice.gain(10, 40) * (dice.time < dice.uniform(0.005, 0.06))  # as a device starts
         return noise * (1 + thump) * dice.chance(0.8)

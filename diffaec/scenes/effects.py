@@ -61,11 +61,11 @@ def saturate(dice: Dice, signal: Tensor) -> Tensor:
     return limit * (clipped + dice.uniform(-0.3, 0.3) * dice.uniform(0, 1) * clipped.square())
 
 
-def compress(dice: Dice, signal: Tensor) -> Tensor:
-    """A dynamic range compressor, as protects small loudspeakers."""
+def compression(dice: Dice, signal: Tensor) -> Tensor:
+    """The gain (scenes, time) of a dynamic range compressor, as protects small loudspeakers."""
     level = envelope(signal, int(dice.rng.integers(2, 25)))
     threshold = level.amax(-1, keepdim=True) * dice.gain(-20, -3) + 1e-9
-    return signal * soften((level / threshold).clamp_min(1) ** -dice.uniform(0.2, 0.9), 2, signal.shape[-1])
+    return soften((level / threshold).clamp_min(1) ** -dice.uniform(0.2, 0.9), 2, signal.shape[-1])
 
 
 def noise_gate(dice: Dice, signal: Tensor) -> Tensor:

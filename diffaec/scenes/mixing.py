@@ -44,6 +44,10 @@ class Dice:
     def chance(self, probability: float | Tensor) -> Tensor:
         return self.uniform(0, 1) < probability
 
+    def may_hold(self, chosen: Tensor) -> bool:
+        """False if no scene is chosen, so that work can be left out. Off the CPU, asking costs more than the work."""
+        return self.device.type != "cpu" or bool(chosen.any())
+
     def white(self, samples: int | None = None) -> Tensor:
         return torch.randn(self.count, samples or self.samples, generator=self._generator, device=self.device)
 

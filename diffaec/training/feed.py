@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from diffaec.scenes.effects import envelope
 from diffaec.scenes.mixing import Dice, Scenes, rms
 from diffaec.training.recipe import Recipe
 
@@ -20,11 +21,20 @@ class Batch(NamedTuple):
     level: Tensor  # (rows, 1)
 
 
-def as_batch(scenes: Scenes, block: int) -> Batch:
+def active_level(signal: Tensor) -> Tensor:
+    """About the RMS (scenes, 1) of running speech, however long its pauses: each 10 ms counts by its own power."""
+    powers = envelope(signal, 1).square()
+    return 0.5 * (powers.square().sum(-1, keepdim=True) / (powers.sum(-1, keepdim=True) + 1e-20)).sqrt()
+
+
+def as_batch(scenes: Scenes, block: int, level: str = "scene") -> Batch:
     near, echo = F.pad(scenes.near, (block, 0)), F.pad(scenes.echo, (block, 0))
     # The talker's level where there is one, so that a loud echo does not make the talker count for less.
-    level = torch.maximum(rms(scenes.near), 0.5 * rms(scenes.mic)).clamp_min(1e-6)
-    return Batch(scenes.mic, scenes.far, near, echo, level)
+    if level == "talker":
+        loudness = torch.maximum(active_level(scenes.near), 0.12 * rms(scenes.mic))
+    else:
+        loudness = torch.maximum(rms(scenes.near), 0.5 * rms(scenes.mic))
+    return Batch(scenes.mic, scenes.far, near, echo, loudness.clamp_min(1e-6))
 
 
 def cut(batch: Batch, start: int, samples: int) -> Batch:
@@ -53,6 +63,7 @@ class Feed:
         self._chunks, self._samples = recipe.scene_chunks, recipe.chunk_blocks * block
         self._phases = [row * recipe.scene_chunks // recipe.batch for row in range(recipe.batch)]
         self._endless = {row * recipe.batch // recipe.endless_rows for row in range(recipe.endless_rows)}
+        self._level = recipe.level
         self._playing: dict[int, Batch] = {}
         self._reader = ThreadPoolExecutor(1)
         self._ahead: dict[int, Future[tuple[Batch, Tensor]]] = {}
@@ -76,7 +87,7 @@ class Feed:
     def _begin(self, step: int) -> Batch:
         count = self._starts(step).count(step)
         dice = Dice([*self._seed, step], count, self._chunks * self._samples, self._device)
-        return as_batch(self._draw(dice), self._block)
+        return as_batch(self._draw(dice), self._block, self._level)
 
     def chunk(self, step: int) -> tuple[Batch, Tensor]:
         """One step's batch, and which rows (rows,) start cold. The next is prepared meanwhile."""

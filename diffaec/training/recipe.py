@@ -27,7 +27,8 @@ class Recipe:
     model: dict[str, Any] = field(default_factory=dict)
     loss: dict[str, float] = field(default_factory=lambda: {"kl": 1.0})
 
-    scenes: str = one_of("paper", "device")
+    scenes: str = one_of("paper", "device", "wild")
+    level: str = one_of("scene", "talker")
     loose_share: float = bounded(0.0, 0, 1)
     seed: int = bounded(0, 0)
     batch: int = bounded(32, 1)

@@ -5,12 +5,14 @@ from collections.abc import Callable
 import torch
 
 from diffaec.models.canceller import Canceller
-from diffaec.models.model_file import build, load, reconfigured
+from diffaec.models.model_file import build, grown, load
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import log_powers
 from diffaec.scenes.corpus import Corpus
+from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.scenes.paper_scenes import PaperScenes
+from diffaec.scenes.wild_scenes import WildScenes
 from diffaec.training.feed import Batch
 from diffaec.training.objective import near_magnitudes
 from diffaec.training.recipe import Recipe
@@ -18,16 +20,16 @@ from diffaec.training.recipe import Recipe
 
 def scene_source(recipe: Recipe, corpus: Corpus) -> Callable[[Dice], Scenes]:
     if recipe.scenes == "device":
-        from diffaec.scenes.device_scenes import DeviceScenes
-
         return DeviceScenes(corpus)
+    if recipe.scenes == "wild":
+        return WildScenes(corpus)
     return PaperScenes(corpus, vary_voices=True, loose_share=recipe.loose_share)
 
 
 def first_model(recipe: Recipe) -> Canceller:
     """A new model, or the weights that `start` names under any changes that `model` makes to their config."""
     torch.manual_seed(recipe.seed)
-    return reconfigured(load(recipe.start), recipe.model) if recipe.start else build(recipe.model)
+    return grown(load(recipe.start), recipe.model) if recipe.start else build(recipe.model)
 
 
 @torch.no_grad()

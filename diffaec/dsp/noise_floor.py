@@ -1,0 +1,55 @@
+"""The room's steady noise, and comfort noise of its colour for where the mask has closed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from diffaec.dsp.framing import from_parts, smooth
+
+MEMORY = 0.8
+SPELL_BLOCKS = 64  # the floor is the minimum over this spell and the one before
+UNSEEN = 1e20
+BIAS = 2.5  # the mean power of steady noise, over such a minimum
+# A linear congruential generator whose products stay under 2²⁴, so that float32 computes it exactly everywhere.
+MULTIPLIER, MODULUS = 75, 65537
+
+
+class FloorState(NamedTuple):
+    level: Tensor  # (..., bins)
+    least: Tensor  # (..., bins); in this spell
+    least_before: Tensor  # (..., bins)
+    age: Tensor  # (..., 1); of this spell, in blocks
+
+
+def initial_floor(zeros: Tensor) -> FloorState:
+    """`zeros` is (..., bins)."""
+    return FloorState(zeros, zeros + UNSEEN, zeros + UNSEEN, torch.zeros_like(zeros[..., :1]))
+
+
+def track_floor(state: FloorState, error_power: Tensor) -> tuple[Tensor, FloorState]:
+    """The power (..., bins) of the noise, by minimum statistics."""
+    level = smooth(state.level, error_power, MEMORY)
+    least, over = torch.minimum(state.least, level), state.age >= SPELL_BLOCKS - 1
+    after = FloorState(
+        level,
+        torch.where(over, level, least),
+        torch.where(over, least, state.least_before),
+        torch.where(over, 0, state.age + 1),
+    )
+    return BIAS * torch.minimum(least, state.least_before), after
+
+
+def _modulo(values: Tensor) -> Tensor:
+    # The half keeps the quotient clear of whole numbers, where rounding could differ between engines.
+    return values - MODULUS * ((values + 0.5) / MODULUS).floor()
+
+
+def white_spectrum(seeds: Tensor) -> tuple[Tensor, Tensor]:
+    """Noise (..., bins), complex, of power 1 and the same in every call; and the next `seeds` (..., bins)."""
+    index = torch.arange(seeds.shape[-1], dtype=seeds.dtype, device=seeds.device) + 1
+    increments = _modulo(_modulo(index * index) * MULTIPLIER + 1)
+    first = _modulo(MULTIPLIER * seeds + increments)
+    second = _modulo(MULTIPLIER * first + increments)
+    real, imag = ((draw / MODULUS - 0.5) * 6**0.5 for draw in (first, second))
+    return from_parts(real, imag * ((index > 1) & (index < len(index)))), second
