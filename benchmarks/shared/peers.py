@@ -8,10 +8,12 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-import torch
 
 import diffaec
 from diffaec.config import SAMPLE_RATE
+from diffaec.live.stream import StreamBase
+from diffaec.runtime import Stream
+from diffaec.training.hardware import choose_device
 
 System = Callable[[np.ndarray, np.ndarray], np.ndarray]
 BATCH = 32
@@ -84,25 +86,29 @@ def speex(mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
     return np.stack(results)
 
 
-def ours(aec: diffaec.Canceller, mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
+def ours(stream: StreamBase, mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
     """Through a stream, whose memory does not grow with the calls' length."""
-    results, chunk = [], 256 * aec.config.block
+    results, chunk = [], 1 << 16
     for first in range(0, len(mics), BATCH):
-        stream, rows = aec.stream(), slice(first, first + BATCH)
-        with torch.inference_mode():
-            pieces = [
-                stream.process(mics[rows, at : at + chunk], fars[rows, at : at + chunk])
-                for at in range(0, mics.shape[-1], chunk)
-            ]
-            results.append(np.concatenate([*pieces, stream.flush()], -1)[:, stream.latency :])
+        rows = slice(first, first + BATCH)
+        pieces = [
+            stream.process(mics[rows, at : at + chunk], fars[rows, at : at + chunk])
+            for at in range(0, mics.shape[-1], chunk)
+        ]
+        results.append(np.concatenate([*pieces, stream.flush()], -1)[:, stream.latency :])
     return np.concatenate(results)
+
+
+def open_stream(model: str | Path, device: str = "cpu") -> StreamBase:
+    """On the CPU, with the fastest engine; elsewhere with torch."""
+    return Stream(model) if device == "cpu" else diffaec.load(model).to(choose_device(device)).stream()
 
 
 def unprocessed(mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
     return mics
 
 
-def systems(models: Sequence[str], with_peers: bool) -> dict[str, System]:
+def systems(models: Sequence[str], with_peers: bool, device: str = "cpu") -> dict[str, System]:
     found: dict[str, System] = {}
     if with_peers:
         found["WebRTC AEC3"] = aec3
@@ -110,4 +116,4 @@ def systems(models: Sequence[str], with_peers: bool) -> dict[str, System]:
             found["SpeexDSP"] = speex
         else:
             print("SpeexDSP is left out: its library (Debian: libspeexdsp1) is not installed", file=sys.stderr)
-    return found | {str(Path(model)): partial(ours, diffaec.load(model)) for model in models}
+    return found | {str(Path(model)): partial(ours, open_stream(model, device)) for model in models}

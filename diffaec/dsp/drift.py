@@ -25,7 +25,8 @@ def slide(rate: Tensor, bins: int) -> Tensor:
     """The factor (..., bins), complex, that delays the echo path by one block's drift (..., 1)."""
     square = rate * rate
     angle = -(rate * square / (square + (NEGLIGIBLE * (bins - 1)) ** 2)) * _frequencies(rate, bins)
-    return from_parts(angle.cos(), angle.sin())
+    # The last bin of a real signal is real, and not every inverse transform ignores an imaginary part there.
+    return from_parts(angle.cos(), angle.sin() * (torch.arange(bins, device=rate.device) < bins - 1))
 
 
 def learn_rate(

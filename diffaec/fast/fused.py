@@ -212,7 +212,7 @@ class FusedStep:
         aec = self._aec
         signals = tuple((t.shape, t.dtype, t.device, t.requires_grad) for t in real_leaves(inputs))
         held = tuple((id(t), t.requires_grad, product_dtype(t)) for t in (*aec.parameters(), *aec.buffers()))
-        return signals, held, aec.detach_filter, aec.training, torch.is_grad_enabled()
+        return signals, held, aec.detach_filter, aec.comfort_noise, aec.training, torch.is_grad_enabled()
 
     def _start(self, graph: _Graph | None, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         self._graph = graph

@@ -11,6 +11,7 @@ class Recurrence(Protocol):
 
     config: Any
     training: bool
+    comfort_noise: bool
     detach_filter: bool
     recompute_blocks: int
     fuse: bool | None

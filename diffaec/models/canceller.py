@@ -15,7 +15,7 @@ from diffaec.fast.recompute import unroll_in_segments
 from diffaec.fast.unroll import unroll
 
 if TYPE_CHECKING:
-    from diffaec.live.torch_stream import Stream
+    from diffaec.live.torch_engine import Stream
 
 Value = TypeVar("Value")
 
@@ -31,6 +31,7 @@ class Canceller(nn.Module):
     """An echo canceller for 16 kHz audio. It holds no state, so one model serves many calls and threads.
 
     Attributes:
+        comfort_noise: if false, a model that has any gives silence in its place, as a recogniser prefers.
         detach_filter: if true, no gradient passes through the linear filter, as in the paper.
         recompute_blocks: if positive, keep the graph of only this many blocks at a time, and compute it
             again during backward.
@@ -44,6 +45,7 @@ class Canceller(nn.Module):
         super().__init__()
         self.config = config
         self.stft = Stft(config.block, window)
+        self.comfort_noise = True
         self.detach_filter = False
         self.recompute_blocks = 0
         self.fuse: bool | None = None
@@ -91,11 +93,11 @@ class Canceller(nn.Module):
         out, _ = self.run(mic, far, self.initial_state(mic.shape[:-1]))
         return Output(out.near[..., block : block + time], out.error[..., :time], out.echo[..., :time], out.mask)
 
-    def stream(self) -> "Stream":
+    def stream(self, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0) -> "Stream":
         """A live call, or a batch of them, fed in chunks of any size."""
-        from diffaec.live.torch_stream import Stream
+        from diffaec.live.torch_engine import Stream
 
-        return Stream(self)
+        return Stream(self, sample_rate, hold_ms)
 
     def save(self, path: PathName) -> None:
         """Write weights, config and format version to one safetensors file, which `diffaec.load` reads."""

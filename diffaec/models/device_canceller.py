@@ -42,11 +42,7 @@ class DeviceState(NamedTuple):
 
 
 class DeviceCanceller(Canceller):
-    """The architecture of the `default` model.
-
-    Attributes:
-        comfort_noise: set it to false for silence where the mask closes, as a recogniser prefers.
-    """
+    """The architecture of the `default` model."""
 
     config: DeviceConfig
     nearness: Tensor
@@ -55,7 +51,6 @@ class DeviceCanceller(Canceller):
         config = config or DeviceConfig()
         super().__init__(config, "sqrt_hann")
         self.postfilter = BandPostfilter(config)
-        self.comfort_noise = True
         if config.declip:
             self.register_buffer("nearness", clipping.nearness(config.block), persistent=False)
         # How new uncertainty is shared among the partitions, in amplitude. Rooms decay, so it starts falling.

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,15 +14,13 @@ from diffaec.models.canceller import Canceller
 from diffaec.models.device_canceller import DeviceCanceller
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.storage.settings import from_mapping
-from diffaec.storage.tensor_file import TensorFile
+from diffaec.storage.shipped import MODEL_FILE, find_model
 
-MODEL_FILE = TensorFile("model", 1)
 ARCHITECTURES: dict[str, tuple[Any, Any]] = {
     "paper": (PaperCanceller, PaperConfig),
     "device": (DeviceCanceller, DeviceConfig),
 }
 GROWING = ("partitions", "channels", "envelopes", "leakage")
-SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "weights").glob("*.safetensors"))}
 
 
 def describe(aec: Canceller) -> dict[str, Any]:
@@ -100,9 +97,7 @@ def load(model: PathName = "default") -> Canceller:
     The model is on the CPU, in float32 unless it was saved in float64. Raises `FileError` if the file is
     missing, damaged, foreign or of a newer format.
     """
-    path = SHIPPED.get(model, model) if isinstance(model, str) else model
-    if not Path(path).exists():
-        raise FileError(path, f"is neither a file nor a shipped model ({', '.join(SHIPPED)})")
+    path = find_model(model)
     arrays, header = MODEL_FILE.read(path)
     tensors = to_tensors(arrays)
     try:

@@ -62,6 +62,15 @@ class TensorFile:
             raise FileError(path, "is damaged: its tensors do not match their checksum")
         return arrays, header
 
+    @staticmethod
+    def kind_of(path: PathName) -> str | None:
+        """What a file says that it is, if it can be read at all."""
+        try:
+            with safetensors.safe_open(path, "np") as file:
+                return (file.metadata() or {}).get("kind")
+        except (safetensors.SafetensorError, OSError):
+            return None
+
     def check_identity(self, path: PathName, metadata: Mapping[str, str]) -> None:
         kind, version = metadata.get("kind", ""), metadata.get("format_version", "")
         if kind != f"diffaec {self.kind}":

@@ -51,10 +51,11 @@ def bfloat16_pays(device: torch.device) -> bool:
 def keep_freed_memory() -> None:
     """Stop glibc from returning each step's graph to the system, only to fault it in again page by page."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
+        trim_threshold, mmap_threshold, most_arenas = -1, -3, -8
         libc = ctypes.CDLL(None)
         libc.mallopt(trim_threshold, 2**31 - 1)
         libc.mallopt(mmap_threshold, 32 << 20)
+        libc.mallopt(most_arenas, 1)  # the thresholds hold only in the first, and the feed has a thread of its own
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from diffaec.dsp import states
-from diffaec.models.device_canceller import DeviceCanceller
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Dice, Scenes
@@ -34,8 +33,7 @@ def train(recipe: Recipe, folders: Folders, out: Path, workers: Workers) -> Run:
     device, checkpoint = workers.device, out / "checkpoint.safetensors"
     aec = first_model(recipe).to(device)
     block = aec.config.block
-    if isinstance(aec, DeviceCanceller):
-        aec.comfort_noise = False  # the target has none
+    aec.comfort_noise = False  # the target has none
     draw, draw_valid = (scene_source(recipe, Corpus(folders, split)) for split in ("train", "valid"))
 
     def whole_scenes(source: Callable[[Dice], Scenes], seed: list[int]) -> Batch:

@@ -8,7 +8,7 @@ import torch
 import diffaec
 from diffaec import FileError, PaperCanceller, PaperConfig
 from diffaec.dsp.noise import ErrorNoise
-from diffaec.models.model_file import MODEL_FILE, SHIPPED
+from diffaec.storage.shipped import MODEL_FILE, SHIPPED
 from diffaec.storage.tensor_file import TensorFile
 from tests.helpers import KINDS, noisy_call, tiny
 

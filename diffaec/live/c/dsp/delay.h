@@ -1,0 +1,158 @@
+/* See dsp/delay.py. */
+#ifndef DIFFAEC_DELAY_H
+#define DIFFAEC_DELAY_H
+
+#include "envelopes.h"
+
+#define WHITENING_MEMORY 0.95
+#define CORRELATION_MEMORY 0.98f
+#define MARGIN 1.4f
+#define CHANCE_MARGIN 3.f
+#define FITTING 0.5f
+enum { PATIENCE = 4, LEAD = 1 };
+
+/* A restored state may hold any number here. */
+static int peak_of(const DelayState *state) {
+    return (int)clamp(*state->peak.data, 0, state->forward.chance.columns - 1.f);
+}
+static int blocks_behind(const DelayState *state) { return peak_of(state) > LEAD ? peak_of(state) - LEAD : 0; }
+
+static int strongest(const float *values, int first, int end) {
+    int best = first;
+    for (int i = first; i < end; i++)
+        if (values[i] > values[best]) best = i;
+    return best;
+}
+
+static void whiten(diffaec_call *call) {
+    const diffaec_model *model = call->model;
+    COUNT (signal, 2) {
+        Spectrum from = heard(call, MIC + signal), white = spectrum(&call->work.white, signal);
+        vec *levels = vrow(&call->delay.levels, signal);
+        COUNT (k, model->probes) {
+            ((float *)white.real)[k] = ((float *)from.real)[first_probe(&model->config) + 2 * k];
+            ((float *)white.imag)[k] = ((float *)from.imag)[first_probe(&model->config) + 2 * k];
+        }
+        EACH (k, model->probes) {
+            vec energy = power(get(white, k));
+            levels[k] = smooth(levels[k], energy, WHITENING_MEMORY);
+            put(white, k, scaled(get(white, k), 1 / vsqrt(energy + 0.3f * levels[k] + SILENCE)));
+        }
+    }
+}
+
+static void correlate(Correlator *state, Spectrum first, Spectrum second, float *scores) {
+    int probes = state->cross.real.columns;
+    float *chance = state->chance.data;
+    push_spectrum(&state->spectra, first);
+    COUNT (lag, state->chance.columns) {
+        Spectrum earlier = spectrum(&state->spectra, lag), cross = spectrum(&state->cross, lag);
+        vec by_chance = splat(0), found = splat(0);
+        EACH (k, probes) {
+            cvec product = times_conjugate(get(earlier, k), get(second, k));
+            cvec sum = plus(scaled(get(cross, k), splat(CORRELATION_MEMORY)), product);
+            put(cross, k, sum);
+            by_chance += power(product), found += power(sum);
+        }
+        chance[lag] = CORRELATION_MEMORY * CORRELATION_MEMORY * chance[lag] + total(by_chance);
+        scores[lag] = total(found) / (chance[lag] + probes);
+    }
+}
+
+/* Returns the leader, and writes the first CUES but for the move. */
+static int choose(DelayState *state, const float *scores, float *cues) {
+    int leader = strongest(scores, 0, state->forward.chance.columns);
+    float now[] = {scores[peak_of(state)], scores[leader]}, *streak = state->streak.data;
+    *streak = now[1] > larger(MARGIN * now[0], CHANCE_MARGIN) ? *streak + 1 : 0;
+    if (*streak >= PATIENCE) *state->peak.data = (float)leader;
+    COUNT (i, 2) {
+        float rise = 4 * (now[i] - state->scores.data[i]);
+        cues[i] = log1pf(now[i]) - 1, cues[3 + i] = 2 * rise / (2 + fabsf(rise));
+        state->scores.data[i] = now[i];
+    }
+    return leader;
+}
+
+static void shape_cues(diffaec_call *call, float *cues) {
+    COUNT (span, 2) {
+        const float *correlations = per_delay(call, SLOW_CORRELATIONS + span);
+        cues[span] = 4 * correlations[peak_of(&call->delay)];
+        cues[2 + span] = 4 * correlations[strongest(correlations, 0, call->model->config.delay_blocks)];
+    }
+}
+
+static void lead_cues(const float *lags, int count, const float *leads, float *cues) {
+    float ahead = leads[strongest(leads, 1, 1 + LEADS)], behind = lags[strongest(lags, count > 1, count)];
+    cues[0] = log1pf(ahead) - 1, cues[1] = 4 * larger(ahead - behind, 0) / (ahead + behind + CHANCE_MARGIN);
+}
+
+static float hole_cue(const float *samples, int block) {
+    float quarters[4] = {0}, sum = 0, least = INFINITY;
+    COUNT (i, block / 2)
+        COUNT (q, 4) quarters[q] += samples[q * block / 2 + i] * samples[q * block / 2 + i];
+    COUNT (q, 4) sum += quarters[q], least = smaller(least, quarters[q]);
+    return -logf((least + SILENCE) / (sum / 4 + SILENCE) + 1e-5f) / 4;
+}
+
+/* From the spectra in rows MIC and FAR_END to the frames in rows ALIGNED and LEADER. Returns `moved`. */
+static int align(diffaec_call *call, const float *far_end, const float *far_bands) {
+    const Config *config = &call->model->config;
+    DelayState *state = &call->delay;
+    Spectrum mic_white = spectrum(&call->work.white, 0), far_white = spectrum(&call->work.white, 1);
+    float *cues = call->work.cues.data, *coherences = per_delay(call, COHERENCES), *scores = coherences;
+    int before = blocks_behind(state);
+    whiten(call);
+    correlate(&state->forward, far_white, mic_white, coherences);
+    copy(push(&state->far_blocks), far_end, config->block);
+    if (config->envelopes) {
+        correlate_shapes(call, far_bands);
+        correlate(&state->reverse, mic_white, far_white, call->work.leads.data);
+        scores = per_delay(call, SCORES);
+        COUNT (lag, config->delay_blocks)
+            scores[lag] = coherences[lag] + shape_score(per_delay(call, SLOW_CORRELATIONS)[lag]);
+        attend(call, vrow(&call->work.far_bands, 0));
+        shape_cues(call, cues + CUES);
+        lead_cues(coherences, config->delay_blocks, call->work.leads.data, cues + CUES + 4);
+    }
+    int leader = choose(state, scores, cues), behind = blocks_behind(state);
+    cues[2] = smaller(fabsf((float)(behind - before)), 2);
+    join(call, ALIGNED, row(&state->far_blocks, behind + 1), row(&state->far_blocks, behind));
+    join(call, LEADER, row(&state->far_blocks, leader + 1), row(&state->far_blocks, leader));
+    COUNT (i, 2 * config->envelopes) cues[CUES + 6 + i] = hole_cue(frame(call, ALIGNED + i), config->block);
+    return behind - before;
+}
+
+static void shift_partitions(Grid *grid, int moved) {
+    COUNT (i, grid->rows) {
+        int to = moved > 0 ? i : grid->rows - 1 - i, from = to + moved;
+        if (from >= 0 && from < grid->rows)
+            copy(row(grid, to), row(grid, from), grid->columns);
+        else
+            clear(row(grid, to), grid->columns);
+    }
+}
+
+static void forget(Spectra *spectra) {
+    COUNT (b, spectra->real.rows)
+        clear(row(&spectra->real, b), spectra->real.columns), clear(row(&spectra->imag, b), spectra->imag.columns);
+}
+
+static void follow(FilterState *state, int moved) {
+    shift_partitions(&state->far_end.real, moved), shift_partitions(&state->far_end.imag, moved);
+    shift_partitions(&state->weights.real, moved), shift_partitions(&state->weights.imag, moved);
+}
+
+/* Given that the delay has moved. */
+static int has_jumped(const Grid *moments) {
+    return sum_of(vrow(moments, 2), moments->columns) < FITTING * sum_of(vrow(moments, 1), moments->columns);
+}
+
+/* Before `follow`. */
+static void start_over(FilterState *state) {
+    COUNT (b, state->uncertainty.rows)
+        EACH (k, state->uncertainty.columns)
+            vrow(&state->uncertainty, b)[k] += power(get(spectrum(&state->weights, b), k));
+    forget(&state->weights);
+}
+
+#endif

@@ -1,0 +1,38 @@
+/* See networks/bin_refiner.py. */
+#ifndef DIFFAEC_BIN_REFINER_H
+#define DIFFAEC_BIN_REFINER_H
+
+#include "layers.h"
+
+#define LARGEST_RETURN 2.f
+
+/* The rows of its features, and of its result. */
+enum {
+    LOG_ROWS,
+    RATIO_ROWS = 3,
+    COHERENCE_ROWS = RATIO_ROWS + RATIOS,
+    IN_PHASE_ROW = COHERENCE_ROWS + 2,
+    HINT_ROWS,
+    MEMORY_ROWS = HINT_ROWS + HINTS,
+    EXPECTED_ROWS = MEMORY_ROWS + MEMORIES
+};
+enum { CORRECTION, RETURNED };
+
+/* From the features in the first grid of channels, to which it adds its memory, to the result in the second. */
+static const Grid *refine(diffaec_call *call) {
+    const Convolution *layers = call->model->refiner;
+    const Grid *first = &call->work.channels[0], *second = &call->work.channels[1], *memory = &call->postfilter.memory;
+    int bins = call->model->bins;
+    COUNT (i, MEMORIES) copy((float *)channel(first, MEMORY_ROWS + i), row(memory, i), bins);
+    along_frequency(&layers[0], first, second, bins, 0);
+    along_frequency(&layers[1], second, first, bins, 0);
+    along_frequency(&layers[2], first, second, bins, -INFINITY);
+    EACH (k, bins) {
+        channel(second, CORRECTION)[k] *= 2;
+        channel(second, RETURNED)[k] = squash(channel(second, RETURNED)[k], LARGEST_RETURN);
+        COUNT (i, MEMORIES) vrow(memory, i)[k] = squash(channel(second, RETURNED + 1 + i)[k], LARGEST_RETURN);
+    }
+    return second;
+}
+
+#endif

@@ -1,0 +1,39 @@
+"""Which engine runs which file."""
+
+from diffaec.errors import FileError, PathName
+from diffaec.live import native_engine
+from diffaec.live.engine import Engine
+from diffaec.live.onnx_engine import OnnxEngine
+from diffaec.storage.files import check_readable
+from diffaec.storage.shipped import MODEL_FILE, find_model
+
+
+def _is_safetensors(path: PathName) -> bool:
+    check_readable(path)
+    with open(path, "rb") as file:
+        return file.read(9)[4:] == b"\0\0\0\0{"
+
+
+def open_engine(model: PathName, comfort_noise: bool = True, wanted: str | None = None, threads: int = 1) -> Engine:
+    """ONNX Runtime for an export. For a model file, C if it is built and can run it, and else torch."""
+    if wanted not in (None, "native", "onnx", "torch"):
+        raise ValueError(f"engine must be native, onnx or torch, got {wanted!r}")
+    path = find_model(model)
+    if wanted == "onnx" or (wanted is None and not _is_safetensors(path) and not str(path).endswith(".safetensors")):
+        return OnnxEngine(path, comfort_noise, threads)
+    if wanted == "native" and not native_engine.library():
+        raise ValueError("the native engine was not built: install diffaec again where there is a C compiler")
+    if wanted == "native" or (wanted is None and native_engine.library() and _is_device_model(path)):
+        return native_engine.NativeEngine(path, comfort_noise)
+    try:
+        from diffaec.live.torch_engine import TorchEngine
+    except ModuleNotFoundError as error:
+        raise FileError(path, f"needs {error.name}, since the native engine is not built or cannot run it") from error
+    return TorchEngine.of_file(path, comfort_noise)
+
+
+def _is_device_model(path: PathName) -> bool:
+    if MODEL_FILE.kind_of(path) not in (None, "diffaec model"):  # such as a checkpoint
+        return False
+    description = MODEL_FILE.read(path)[1].get("model")
+    return isinstance(description, dict) and description.get("architecture") == "device"

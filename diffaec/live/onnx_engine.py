@@ -1,0 +1,104 @@
+"""An exported model, on ONNX Runtime."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from diffaec.errors import FileError, PathName
+from diffaec.live.engine import Arrays
+from diffaec.storage.files import check_readable
+from diffaec.storage.tensor_file import TensorFile
+
+EXPORT_FILE = TensorFile("export", 1)
+
+
+def _open_session(path: PathName, threads: int) -> Any:
+    try:
+        import onnxruntime
+    except ImportError as error:
+        raise ImportError("an ONNX file needs ONNX Runtime: pip install onnxruntime") from error
+    check_readable(path)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = threads, 3
+    try:
+        return onnxruntime.InferenceSession(os.fspath(path), options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # ONNX Runtime's errors share no narrower base
+        raise FileError(path, f"is damaged, or is not a diffaec export ({error})") from error
+
+
+class _Call:
+    """One call's two sets of state buffers. Each step reads one and writes the other, so nothing is copied."""
+
+    def __init__(self, session: Any, block: int, state: Arrays) -> None:
+        self._session = session
+        self._mic, self._far, self._near = np.zeros((3, 1, block), np.float32)
+        self._states = [
+            {name: np.array(array, np.float32, order="C") for name, array in state.items()} for _ in range(2)
+        ]
+        self._bindings = [self._bind(*self._states), self._bind(*reversed(self._states))]
+        self._turn = 0
+
+    def _bind(self, before: Arrays, after: Arrays) -> Any:
+        binding = self._session.io_binding()
+        inputs = {"mic": self._mic, "far": self._far} | {f"state.{name}": array for name, array in before.items()}
+        outputs = {"near": self._near} | {f"next.{name}": array for name, array in after.items()}
+        for bind, arrays in ((binding.bind_input, inputs), (binding.bind_output, outputs)):
+            for name, array in arrays.items():
+                bind(name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
+        return binding
+
+    @property
+    def state(self) -> Arrays:
+        return self._states[self._turn]
+
+    def step(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
+        self._mic[0], self._far[0] = mic, far
+        self._session.run_with_iobinding(self._bindings[self._turn])
+        self._turn ^= 1
+        return self._near[0]
+
+
+class OnnxEngine:
+    name = "onnx"
+    dtype: Any = np.float32
+
+    def __init__(self, path: PathName, comfort_noise: bool = True, threads: int = 1) -> None:
+        self._session = _open_session(path, threads)
+        metadata = self._session.get_modelmeta().custom_metadata_map
+        EXPORT_FILE.check_identity(path, metadata)
+        if not comfort_noise and metadata.get("comfort_noise") == "true":
+            raise FileError(path, "has its comfort noise built in; export it with --no-comfort-noise")
+        try:
+            self.block = int(metadata["block"])
+            fills = json.loads(metadata["initial_state"])
+            self._initial = {
+                entry.name.removeprefix("state."): np.full(entry.shape, float(fills[entry.name]), np.float32)
+                for entry in self._session.get_inputs()[2:]
+            }
+        except (KeyError, TypeError, ValueError) as error:
+            raise FileError(path, f"is damaged: its metadata cannot be read ({error})") from error
+        self._calls: list[_Call] = []
+
+    def cold(self, calls: int) -> Arrays:
+        return {name: array.repeat(calls, 0) for name, array in self._initial.items()}
+
+    def get(self) -> Arrays:
+        return {name: self.peek(name) for name in self._initial}
+
+    def peek(self, name: str) -> np.ndarray:
+        return np.concatenate([call.state[name] for call in self._calls])
+
+    def set(self, state: Arrays) -> None:
+        count = len(next(iter(state.values())))
+        rows = ({name: array[row : row + 1] for name, array in state.items()} for row in range(count))
+        self._calls = [_Call(self._session, self.block, row) for row in rows]
+
+    def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
+        near = np.zeros(mic.shape, np.float32)
+        for row, call in enumerate(self._calls):
+            for start in range(0, mic.shape[-1] if blocks is None else blocks[row] * self.block, self.block):
+                part = row, slice(start, start + self.block)
+                near[part] = call.step(mic[part], far[part])
+        return near

@@ -1,0 +1,111 @@
+"""A canceller's `step` as one ONNX file with explicit state. docs/live.md describes the file."""
+
+import copy
+import json
+import logging
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from diffaec.config import SAMPLE_RATE
+from diffaec.dsp import states
+from diffaec.dsp.replaceable import replacing
+from diffaec.errors import PathName
+from diffaec.fast.for_onnx import onnx_replacements
+from diffaec.fast.pairs import Pair
+from diffaec.live.onnx_engine import EXPORT_FILE
+from diffaec.models.canceller import Canceller
+from diffaec.storage.files import atomic_write
+
+OPSET = 20
+
+
+class _RealStep(nn.Module):
+    """`step` on a flat list of real tensors."""
+
+    def __init__(self, aec: Canceller) -> None:
+        super().__init__()
+        self.aec = aec
+        self.template = aec.initial_state((1,))
+        self.replacements = onnx_replacements(aec.config.block)
+
+    def forward(self, mic: Tensor, far: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+        with replacing(self.replacements):
+            out, after = self.aec.step(mic, far, states.from_real_parts(self.template, state, Pair))
+        # Copies, since ONNX wants a name of its own for each output.
+        return tuple(tensor.clone() for tensor in (out.near, out.mask, *states.real_parts(after).values()))
+
+
+def _fill_value(name: str, tensor: Tensor) -> str:
+    value = tensor.flatten()[0]
+    if not (tensor == value).all():
+        raise ValueError(f"cannot export: the initial {name} is not one number throughout")
+    return repr(value.item())
+
+
+def _simplify(model: Any) -> None:
+    """The exact parts of the exporter's optimiser. At this size, ONNX Runtime's time goes by the node."""
+    from onnx_ir.passes import common
+    from onnxscript.optimizer import fold_constants
+
+    common.InlinePass()(model)
+    for _ in range(2):
+        fold_constants(model, onnx_shape_inference=True)
+        common.RemoveUnusedNodesPass()(model)
+    common.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0)(model)
+    common.DeduplicateInitializersPass()(model)
+    common.IdentityEliminationPass()(model)
+    common.CommonSubexpressionEliminationPass()(model)
+    common.OutputFixPass()(model)
+    common.NameFixPass()(model)
+
+
+def _convert(step: _RealStep, inputs: dict[str, Tensor], outputs: list[str]) -> Any:
+    """Run torch's exporter, without its remarks on packages and operators that play no part here."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), torch.no_grad():
+            warnings.simplefilter("ignore")
+            program: Any = torch.onnx.export(
+                step,
+                tuple(inputs.values()),
+                input_names=list(inputs),
+                output_names=outputs,
+                opset_version=OPSET,
+                dynamo=True,
+                verbose=False,
+                optimize=False,  # its optimiser takes an added 1e-9 for zero, which divides by zero in silence
+            )
+        _simplify(program.model)
+        return program.model_proto
+    finally:
+        logger.setLevel(level)
+
+
+def export(aec: Canceller, path: PathName) -> None:
+    """Write the whole step of `aec`, for one call in float32, to `path`. Needs onnx and onnxscript."""
+    import onnx
+    import onnxscript  # noqa: F401 (the exporter would miss it only after seconds of work)
+
+    with atomic_write(path) as temporary:
+        step = _RealStep(copy.deepcopy(aec).cpu().float()).eval()
+        state = {name: tensor.clone() for name, tensor in states.real_parts(step.template, "state").items()}
+        block = aec.config.block
+        inputs = {"mic": torch.zeros(1, block), "far": torch.zeros(1, block), **state}
+        model = _convert(step, inputs, ["near", "mask", *states.real_parts(step.template, "next")])
+        for node in model.graph.node:
+            del node.metadata_props[:]  # stack traces, with this computer's paths
+        metadata = {
+            "kind": f"diffaec {EXPORT_FILE.kind}",
+            "format_version": str(EXPORT_FILE.version),
+            "sample_rate": str(SAMPLE_RATE),
+            "block": str(block),
+            "comfort_noise": json.dumps(bool(aec.comfort_noise and "state.seeds" in state)),
+            "initial_state": json.dumps({name: _fill_value(name, tensor) for name, tensor in state.items()}),
+        }
+        onnx.helper.set_model_props(model, metadata)
+        temporary.write_bytes(model.SerializeToString())

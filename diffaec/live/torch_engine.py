@@ -1,0 +1,94 @@
+"""A live call on a torch model."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffaec.config import SAMPLE_RATE
+from diffaec.dsp import states
+from diffaec.dsp.signals import signal_dtype
+from diffaec.errors import PathName
+from diffaec.live.engine import Arrays
+from diffaec.live.stream import StreamBase
+from diffaec.models.canceller import Canceller
+from diffaec.models.model_file import load
+
+
+class TorchEngine:
+    name = "torch"
+
+    def __init__(self, aec: Canceller) -> None:
+        window = aec.stft.window
+        self.block, self._aec, self._device = aec.config.block, aec, window.device
+        self.dtype: Any = np.float64 if window.dtype == torch.float64 else np.float32
+        self._state: Any = None
+
+    @classmethod
+    def of_file(cls, path: PathName, comfort_noise: bool) -> "TorchEngine":
+        aec = load(path)
+        aec.comfort_noise = comfort_noise
+        return cls(aec)
+
+    def cold(self, calls: int) -> Arrays:
+        return states.to_arrays(states.real_parts(self._aec.initial_state((calls,))))
+
+    def get(self) -> Arrays:
+        return states.to_arrays(states.real_parts(self._state))
+
+    def peek(self, name: str) -> np.ndarray:
+        return states.real_parts(self._state)[name].numpy(force=True)
+
+    def set(self, state: Arrays) -> None:
+        template = self._aec.initial_state((1,))
+        values = (torch.tensor(state[name], device=self._device) for name in states.real_parts(template))
+        self._state = states.from_real_parts(template, values)
+
+    @torch.no_grad()
+    def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
+        mics, fars = (torch.tensor(signal, device=self._device) for signal in (mic, far))
+        common, state, pieces = mic.shape[-1] if blocks is None else int(blocks.min()) * self.block, self._state, []
+        if common:
+            out, state = self._aec.run(mics[:, :common], fars[:, :common], state)
+            pieces.append(out.near)
+        if blocks is not None and common < mic.shape[-1]:
+            out, further = self._aec.step(mics[:, common:], fars[:, common:], state)
+            state = states.replace_rows(state, further, torch.tensor(blocks > blocks.min(), device=self._device))
+            pieces.append(out.near)
+        near = torch.cat(pieces, -1).numpy(force=True)
+        self._state = state
+        return near
+
+
+def _as_array(signal: Any) -> Any:
+    if not isinstance(signal, Tensor):
+        return signal
+    return (signal.to(signal_dtype(signal.dtype)) if signal.is_floating_point() else signal).numpy(force=True)
+
+
+class Stream(StreamBase):
+    """What `Canceller.stream` returns. It also takes tensors, and answers them in kind, without gradients."""
+
+    def __init__(self, aec: Canceller, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0) -> None:
+        super().__init__(TorchEngine(aec), sample_rate, hold_ms)
+        self._caller_device: torch.device | None = None
+
+    def process(self, mic: Any, far: Any) -> Any:
+        return self._like(mic, super().process(_as_array(mic), _as_array(far)))
+
+    def play(self, far: Any) -> None:
+        super().play(_as_array(far))
+
+    def capture(self, mic: Any) -> Any:
+        return self._like(mic, super().capture(_as_array(mic)))
+
+    def flush(self) -> Any:
+        return self._as_given(super().flush())
+
+    def _like(self, mic: Any, near: Any) -> Any:
+        self._caller_device = mic.device if isinstance(mic, Tensor) else None
+        return self._as_given(near)
+
+    def _as_given(self, near: Any) -> Any:
+        return near if self._caller_device is None else torch.from_numpy(near).to(self._caller_device)
