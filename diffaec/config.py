@@ -60,6 +60,7 @@ class DeviceConfig(Config):
     slow_memory: float = bounded(0.0, 0, 1)  # of a second filter that averages the first; with 0 there is none
     envelopes: bool = False  # also find the delay by the spectra's shapes, and attend to all delays
     leakage: bool = False  # show the network the noise floor, and the echo that the far end's power predicts
+    holes: bool = False  # expect the echo of packets that the reference lacks
     comfort_noise: float = bounded(0.0, 0, 1)  # its amplitude, over that of the room's noise
 
     def __post_init__(self) -> None:

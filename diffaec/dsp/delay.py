@@ -49,6 +49,7 @@ class Alignment(NamedTuple):
     moved: Tensor  # (..., 1); by how many blocks the delay has just grown
     cues: Tensor  # (..., CUES), and MORE_CUES with envelopes
     attended: Tensor | None  # (..., 1, bands)
+    credit: Tensor  # (..., 1); the factor that those have been given: 1, but 0 for a far end that is only sidetone
 
 
 def probe(spectrum: Tensor) -> Tensor:
@@ -118,22 +119,25 @@ def align(
     mic_white, far_white = white[..., 0, :], white[..., 1, :]
     coherences, forward = correlate(Correlator(state.far_spectra, state.cross, state.chance), far_white, mic_white)
     after = DelayState(push(state.far_blocks, far), levels, *forward, *state[5:])
-    scores, attended, more_cues = coherences, None, []
+    scores, attended, more_cues, credit = coherences, None, [], torch.ones_like(state.peak)
     if state.shapes is not None and state.reverse is not None and far_bands is not None:
         correlations, shapes = envelopes.correlate(state.shapes, power(white), far_bands)
         leads, reverse = correlate(state.reverse, mic_white, far_white)
-        scores, attended = coherences + envelopes.scores(correlations), envelopes.attend(shapes, correlations)
+        lead_cues = _lead_cues(coherences, leads)
+        credit = 1 - sidetone(reverse, lead_cues[..., 1:])
+        scores = credit * (coherences + envelopes.scores(correlations))
+        attended = credit.unsqueeze(-1) * envelopes.attend(shapes, correlations)
         after = after._replace(shapes=shapes, reverse=reverse)
-        more_cues = [_shape_cues(correlations, state.peak), _lead_cues(coherences, leads)]
+        more_cues = [credit * _shape_cues(correlations, state.peak), lead_cues]
     leader, after = choose(after, scores)
 
     behind = blocks_behind(after)
     rows = torch.cat([behind + 1, behind, leader + 1, leader], -1).long()
     blocks = after.far_blocks.gather(-2, rows.unsqueeze(-1).expand(*rows.shape, far.shape[-1]))
-    frames, moved = blocks.reshape(*far.shape[:-1], 2, -1), behind - blocks_behind(state)
+    frames, moved = blocks.reshape(*far.shape[:-1], 2, -1) * credit.unsqueeze(-1), behind - blocks_behind(state)
     if more_cues:
         more_cues.append(_hole_cues(frames))
-    return Alignment(frames, moved, torch.cat([cues(state, after, moved), *more_cues], -1), attended), after
+    return Alignment(frames, moved, torch.cat([cues(state, after, moved), *more_cues], -1), attended, credit), after
 
 
 def cues(before: DelayState, after: DelayState, moved: Tensor) -> Tensor:
@@ -153,6 +157,17 @@ def _lead_cues(lags: Tensor, leads: Tensor) -> Tensor:
     ahead = leads[..., 1:].amax(-1, keepdim=True)
     behind = lags[..., min(1, lags.shape[-1] - 1) :].amax(-1, keepdim=True)
     return join(torch.log1p(ahead) - 1, 4 * (ahead - behind).relu() / (ahead + behind + CHANCE_MARGIN))
+
+
+def sidetone(reverse: Correlator, lead: Tensor) -> Tensor:
+    """From 0 to 1 (..., 1): how sure it is that the far end is only a late copy of the microphone.
+
+    A real echo can come first too, if the reference is late. But a loudspeaker and a room bend its phase, where a
+    copy's turns by the same angle from each probe to the next.
+    """
+    turns = reverse.cross[..., 1:] * reverse.cross[..., :-1].conj()
+    straight = power(turns.sum(-1)).sum(-1) / ((power(turns) + SILENCE).sqrt().sum(-1).square().sum(-1) + 1)
+    return (4 * lead - 1.5).clamp(0, 1) * (5 * straight.unsqueeze(-1) - 3.25).clamp(0, 1)
 
 
 def _hole_cues(frames: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ Arrays = dict[str, np.ndarray]
 
 # The parts of a device canceller's state that a larger config lengthens, and those that an option adds.
 GROWING = ("adaptive.filter.", "delay.far_", "delay.cross.", "delay.chance")
-OPTIONAL = ("adaptive.slow.", "delay.shapes.", "delay.reverse.", "played", "leakage.", "floor.", "seeds")
+OPTIONAL = ("adaptive.slow.", "delay.shapes.", "delay.reverse.", "played", "holes.", "leakage.", "floor.", "seeds")
 
 
 class Engine(Protocol):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from diffaec.config import DeviceConfig
-from diffaec.dsp import clipping, control, delay, drift, kalman, leakage, loudspeaker, noise_floor, slow_filter
+from diffaec.dsp import clipping, control, delay, drift, holes, kalman, leakage, loudspeaker, noise_floor, slow_filter
 from diffaec.dsp.ceiling import limit_bursts
 from diffaec.dsp.framing import SILENCE, hold_peak, join, power, smooth, spread
 from diffaec.dsp.loudspeaker import LoudspeakerState
@@ -36,6 +36,7 @@ class DeviceState(NamedTuple):
     postfilter: BandState
     overlap: Tensor  # (..., block)
     played: Tensor | None  # (..., bands); a fading peak of the far end's powers, not delayed
+    holes: holes.HoleState | None
     leakage: leakage.LeakageState | None
     floor: noise_floor.FloorState | None
     seeds: Tensor | None  # (..., bins); of the comfort noise
@@ -70,6 +71,7 @@ class DeviceCanceller(Canceller):
             postfilter=self.postfilter.initial_state(zero),
             overlap=silence,
             played=self._zero((*batch_shape, config.bands)) if config.envelopes else None,
+            holes=holes.initial_holes(first) if config.holes else None,
             leakage=leakage.initial_leakage(zeros) if config.leakage else None,
             floor=noise_floor.initial_floor(zeros) if config.leakage or config.comfort_noise else None,
             seeds=zeros if config.comfort_noise else None,
@@ -86,14 +88,15 @@ class DeviceCanceller(Canceller):
         error = mic - echo
         spectrum = self.stft.analyse(join(state.error, error))
 
-        residual = kalman.expected_residual(power(adaptive.filter.far), adaptive.filter.uncertainty)
         far_powers = power(self.stft.analyse(aligned.far_frames))
+        missed, state = self._missed_echo(state, adaptive.filter, aligned.far_frames[..., 0, :], far_powers[..., 0, :])
+        residual = kalman.expected_residual(power(adaptive.filter.far), adaptive.filter.uncertainty) + missed
         seen = Observation(mic_spectrum, spectrum, far_powers, residual, aligned.cues, far_bands)
         cleaned, mask, controls, state = self._suppress(seen, state)
 
         steering = mask if oracle is None else oracle_mask(oracle, spectrum)
         adaptive = self._adapt(
-            adaptive, *self._for_filter((own_error, residual, steering, controls, self.decay_profile))
+            adaptive, *self._for_filter((own_error, residual, missed, steering, controls, self.decay_profile))
         )
         adaptive, postfilter = self._guard(adaptive, state.postfilter)
         near, overlap = self.stft.synthesise(cleaned, state.overlap)
@@ -113,7 +116,7 @@ class DeviceCanceller(Canceller):
         aligned, tracker = delay.align(state.delay, far, mic_spectrum, far_spectrum, newest)
         if newest is None or state.played is None or aligned.attended is None:
             return aligned, None, state._replace(delay=tracker)
-        played = hold_peak(state.played, newest, PLAYED_MEMORY)
+        played = hold_peak(state.played, aligned.credit * newest, PLAYED_MEMORY)
         far_bands = torch.cat([aligned.attended, played.unsqueeze(-2)], -2)
         return aligned, far_bands, state._replace(delay=tracker, played=played)
 
@@ -149,6 +152,15 @@ class DeviceCanceller(Canceller):
         correction, slow = slow_filter.improve(state.slow, state.filter, error)
         return echo + correction, error, state._replace(slow=slow)
 
+    @staticmethod
+    def _missed_echo(
+        state: DeviceState, heard: kalman.FilterState, far_frame: Tensor, far_power: Tensor
+    ) -> tuple[Tensor, DeviceState]:
+        if state.holes is None:
+            return torch.zeros_like(far_power), state
+        missed, after = holes.missed_echo(state.holes, heard, far_frame, far_power)
+        return missed, state._replace(holes=after)
+
     def _suppress(self, seen: Observation, state: DeviceState) -> tuple[Tensor, Tensor, control.Controls, DeviceState]:
         """The postfilter, with the estimates that it is shown and the comfort noise that follows it."""
         error_power, leaks, floor, seeds = power(seen.error), state.leakage, state.floor, state.seeds
@@ -170,6 +182,7 @@ class DeviceCanceller(Canceller):
         state: AdaptiveState,
         spectrum: Tensor,
         residual: Tensor,
+        missed: Tensor,
         mask: Tensor,
         controls: control.Controls,
         profile: Tensor,
@@ -180,7 +193,7 @@ class DeviceCanceller(Canceller):
             controls = control.Controls(*(factor**0 for factor in controls))
         error_power, weight_power = power(spectrum), power(before.weights)
         mean_error_power = smooth(state.mean_error_power, error_power, control.ERROR_MEMORY)
-        noise = control.observation_noise(error_power, mean_error_power, mask, controls)
+        noise = control.observation_noise(error_power, mean_error_power, mask, controls) + missed
 
         unexplained = control.unexplained_path_power(error_power, mask, power(before.far).sum(-2), state.far_peak)
         prior = kalman.predict_uncertainty(

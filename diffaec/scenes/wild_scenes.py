@@ -11,7 +11,7 @@ from diffaec.scenes import effects, own_processing, vocal
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes, colour, delay, loop, normalise, rms, turns, varied_excerpts
 
-HARMLESS_NOISE = 0.012  # in amplitude, under the talker: the target keeps about this much
+HARMLESS_NOISE = 0.006  # in amplitude, under the talker: the target keeps about this much
 
 
 def _sometimes(dice: Dice, chosen: Tensor, make: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
@@ -29,16 +29,16 @@ class WildScenes(DeviceScenes):
 
     def __call__(self, dice: Dice) -> Scenes:
         kind = dice.uniform(0, 1)
-        far_only, near_only, echoless = kind < 0.1, kind > 0.94, kind > 0.83
+        far_only, near_only, echoless = kind < 0.13, kind > 0.95, kind > 0.85
         at_once = dice.chance(torch.where(echoless, 0.5, 0.09))
         interrupts = dice.chance(0.18) & ~echoless  # single words, well under the echo
-        plain = dice.chance(torch.where(interrupts, 0.65, 0.3))
+        plain = dice.chance(torch.where(interrupts, 0.65, 0.38))
 
         played, delays = self._playback(dice, self._source(dice, at_once))
         played = played * ~near_only
         echo_gain = torch.where(dice.chance(0.2), dice.gain(-25, 25), dice.gain(-8, 13))
         echo = self._echo(dice, played, plain, delays) * torch.where(interrupts, dice.gain(8, 27), echo_gain)
-        echo = _sometimes(dice, dice.chance(0.13) & ~plain, lambda: self._wandering(dice, echo), echo) * ~echoless
+        echo = _sometimes(dice, dice.chance(0.2) & ~interrupts, lambda: self._wandering(dice, echo), echo) * ~echoless
         near = self._talker(dice, at_once, interrupts) * ~far_only
 
         noise = self._loud_noise(dice) * torch.where(plain & dice.chance(0.7), dice.gain(-35, -15), 1)
@@ -51,7 +51,7 @@ class WildScenes(DeviceScenes):
         gain = _sometimes(dice, squeezed, lambda: effects.compression(dice, near + echo + noise), torch.ones_like(near))
         near, echo, noise = near * gain, echo * gain, noise * gain
 
-        returns = dice.chance(torch.where(echoless, 0.3, 0.02))
+        returns = dice.chance(torch.where(echoless, 0.25, 0.02))
         far = _sometimes(
             dice, returns, lambda: played * ~(echoless & dice.chance(0.5)) + self._returned(dice, near, noise), played
         )
@@ -64,7 +64,7 @@ class WildScenes(DeviceScenes):
         spoke = effects.soften((effects.envelope(near, 20) > 0.05).float(), 8, near.shape[-1])
         harmless = HARMLESS_NOISE / rms(noise)
         far_has_begun = (played.abs() > 0.01).cumsum(-1) > 0
-        return torch.where(far_has_begun, harmless.clamp(0.03, 0.5) * spoke, harmless.clamp(0.08, 1))
+        return torch.where(far_has_begun, harmless.clamp(0.03, 0.5) * spoke, harmless.clamp(0.05, 1))
 
     def _voice(self, dice: Dice, spread_db: float, wordless: float) -> Tensor:
         """Speech of either corpus, or by the chance `wordless` another sound of the mouth."""
@@ -96,7 +96,7 @@ class WildScenes(DeviceScenes):
     def _playback(self, dice: Dice, far: Tensor) -> tuple[Tensor, Tensor]:
         """The far end and its delay in samples. Some devices begin each reply with a buffer of another length."""
         delays = torch.where(dice.chance(0.06), (dice.uniform(1, 2) * SAMPLE_RATE).round(), self._delay(dice))
-        replies, period = dice.chance(0.09), dice.uniform(1.8, 4.5)
+        replies, period = dice.chance(0.14), dice.uniform(1.8, 3.8)
         count = 2 + int(dice.seconds)
         each = (dice.uniform(0.01, 1, count) * dice.uniform(0.1, 0.55) * SAMPLE_RATE).round()
         speaking = dice.time % period < period - dice.uniform(0.6, 1.2)
@@ -105,8 +105,8 @@ class WildScenes(DeviceScenes):
     @staticmethod
     def _wandering(dice: Dice, echo: Tensor) -> Tensor:
         """A playback path that stretches time, by anything from a sample to 12 ms."""
-        reach = 200 * 0.004 ** dice.uniform(0, 1) ** 2
-        return effects.fractional_delay(echo, reach * (1 + dice.wander(dice.rng.uniform(0.5, 6))) / 2)
+        reach = 220 * 0.004 ** dice.uniform(0, 1) ** 3
+        return effects.fractional_delay(echo, reach * (1 + dice.wander(dice.rng.uniform(1, 6))) / 2)
 
     def _talker(self, dice: Dice, at_once: Tensor, interrupts: Tensor) -> Tensor:
         words = turns(dice, (0.25, 1), (0.6, 2.5)) * (dice.time > dice.uniform(0.5, 3))
@@ -126,7 +126,7 @@ class WildScenes(DeviceScenes):
         far = far + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.6)
         far = _sometimes(dice, dice.chance(0.04), lambda: far + self._handling(dice), far)
         packet = int(dice.rng.choice([160, 320, 320, 640]))
-        lost = dice.uniform(0, 1, 1 + dice.samples // packet) < dice.chance(0.07) * dice.uniform(0.01, 0.22)
+        lost = dice.uniform(0, 1, 1 + dice.samples // packet) < dice.chance(0.11) * dice.uniform(0.01, 0.22)
         return far * ~lost.repeat_interleave(packet, -1)[:, : dice.samples]
 
     def _any_noise(self, dice: Dice) -> Tensor:

@@ -65,6 +65,10 @@ static void lay_out_adaptive(diffaec_call *call, const Config *config, int bins)
         keep_real(call, &curve->precision, "adaptive.loudspeaker.precision", SHAPES, SHAPES);
         keep_real(call, &curve->unsolved, "adaptive.loudspeaker.unsolved", SHAPES, 0);
     }
+    if (config->holes) {
+        keep_real(call, &call->holes.held, "holes.held", bins, 0);
+        keep_real(call, &call->holes.shares, "holes.shares", partitions, 1);
+    }
     if (config->slow_memory) {
         keep_complex(call, &call->slow.lag, "adaptive.slow.lag", partitions, bins, 0);
         keep_real(call, &call->slow.moments, "adaptive.slow.moments", 2, bins);
@@ -103,6 +107,7 @@ static void lay_out_work(Work *work, const diffaec_model *model, Arena *arena) {
     work->input = take_grid(arena, 2, config->block);
     work->frames = take_grid(arena, SIGNALS, 2 * config->block);
     work->transform = take_grid(arena, 2, 2 * WIDEST * round_up(bins, WIDEST));
+    work->far_frame = take_grid(arena, 1, 2 * config->block);
     work->echo = take_grid(arena, 1, config->block);
     work->powers = take_grid(arena, POWERS, bins);
     work->steering = take_grid(arena, STEERING, bins);

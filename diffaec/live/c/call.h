@@ -41,6 +41,10 @@ typedef struct {
 } BandState;
 
 typedef struct {
+    Grid held, shares;
+} HoleState;
+
+typedef struct {
     Grid references, explaining, removed;
 } LeakageState;
 
@@ -63,6 +67,7 @@ enum {
     EXPECTED_POWER,
     NOISE_POWER = EXPECTED_POWER + REFERENCES,
     FAR_POWER,
+    MISSED_POWER,
     MASK,
     POWERS
 };
@@ -81,7 +86,9 @@ enum {
 };
 
 typedef struct {
-    Grid input; /* this block of the microphone and the far end */
+    Grid input;     /* this block of the microphone and the far end */
+    Grid far_frame; /* as aligned, with no window or curve */
+    float credit;
     Grid frames, transform, echo, powers, steering;
     Spectra spectra, before, white, slide;
     Grid shapes, per_delay, leads, cues, far_bands;
@@ -107,6 +114,7 @@ struct diffaec_call {
     LoudspeakerState loudspeaker;
     SlowState slow;
     BandState postfilter;
+    HoleState holes;
     LeakageState leakage;
     FloorState floor;
     Work work;

@@ -6,6 +6,7 @@
 #include "dsp/control.h"
 #include "dsp/delay.h"
 #include "dsp/drift.h"
+#include "dsp/holes.h"
 #include "dsp/leakage.h"
 #include "dsp/loudspeaker.h"
 #include "dsp/noise_floor.h"
@@ -22,12 +23,15 @@ static int align_far_end(diffaec_call *call, const float *mic, const float *far_
     rfft(call, MIC, FAR_END);
     take_power(call, MIC_POWER, MIC);
     if (model->config.envelopes) {
-        vec *played = vrow(&call->played, 0);
         take_power(call, FAR_POWER, FAR_END);
         in_bands(model, powers(call, FAR_POWER), (float *)newest);
-        EACH (k, model->config.bands) played[k] = hold_peak(played[k], newest[k], PLAYED_MEMORY);
     }
-    return align(call, far_end, (float *)newest);
+    int moved = align(call, far_end, (float *)newest);
+    if (model->config.envelopes) {
+        vec *played = vrow(&call->played, 0);
+        EACH (k, model->config.bands) played[k] = hold_peak(played[k], call->work.credit * newest[k], PLAYED_MEMORY);
+    }
+    return moved;
 }
 
 /* Leaves the far end's power, summed over the partitions, in the row FAR_POWER. */
@@ -36,6 +40,7 @@ static void predict(diffaec_call *call, int moved) {
     FilterState *filter = &call->filter;
     int bins = call->model->bins;
     copy(frame(call, SOUND), frame(call, ALIGNED), 2 * config->block);
+    copy(call->work.far_frame.data, frame(call, ALIGNED), 2 * config->block);
     if (config->loudspeaker) play(call);
     apply_window(call, ALIGNED), apply_window(call, LEADER);
     rfft(call, ALIGNED, SOUND + config->loudspeaker * SHAPES);
@@ -97,6 +102,8 @@ static void suppress(diffaec_call *call) {
     take_power(call, ERROR_POWER, ERROR_ROW);
     EACH (k, call->model->bins) powers(call, ECHO_POWER)[k] = power(minus(get(mic, k), get(error, k)));
     expected_residual(call, powers(call, RESIDUAL_POWER));
+    if (config->holes) missed_echo(call, call->work.far_frame.data);
+    EACH (k, call->model->bins) powers(call, RESIDUAL_POWER)[k] += powers(call, MISSED_POWER)[k];
     if (config->leakage || config->comfort_noise)
         track_floor(&call->floor, powers(call, ERROR_POWER), powers(call, NOISE_POWER));
     if (config->leakage) expect_leakage(call);
@@ -117,6 +124,7 @@ static void adapt(diffaec_call *call) {
         mean[k] = smooth(mean[k], error_power, ERROR_MEMORY);
         noise[k] = observation_noise(error_power, mean[k], mask[k], steering(call, NEAR_FACTOR)[k],
                                      steering(call, ERROR_FACTOR)[k]);
+        noise[k] += powers(call, MISSED_POWER)[k];
         unexplained[k] =
             steering(call, INNOVATION_FACTOR)[k] *
             unexplained_path_power(error_power, mask[k], powers(call, FAR_POWER)[k], vrow(&call->far_peak, 0)[k]);

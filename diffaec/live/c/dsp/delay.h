@@ -86,6 +86,24 @@ static void lead_cues(const float *lags, int count, const float *leads, float *c
     cues[0] = log1pf(ahead) - 1, cues[1] = 4 * larger(ahead - behind, 0) / (ahead + behind + CHANCE_MARGIN);
 }
 
+static float sidetone(const Spectra *cross, float lead) {
+    float straight = 0, bent = 1;
+    COUNT (lag, lead > 1.5f / 4 ? cross->real.rows : 0) {
+        const float *real = row(&cross->real, lag), *imag = row(&cross->imag, lag);
+        float along = 0, across = 0, length = 0;
+        COUNT (k, cross->real.columns - 1) {
+            float x = real[k + 1] * real[k] + imag[k + 1] * imag[k], y = imag[k + 1] * real[k] - real[k + 1] * imag[k];
+            along += x, across += y, length += sqrtf(x * x + y * y + SILENCE);
+        }
+        straight += along * along + across * across, bent += length * length;
+    }
+    return clamp(4 * lead - 1.5f, 0, 1) * clamp(5 * straight / bent - 3.25f, 0, 1);
+}
+
+static void give_credit(float *values, int count, float credit) {
+    COUNT (i, count) values[i] *= credit;
+}
+
 static float hole_cue(const float *samples, int block) {
     float quarters[4] = {0}, sum = 0, least = INFINITY;
     COUNT (i, block / 2)
@@ -113,12 +131,18 @@ static int align(diffaec_call *call, const float *far_end, const float *far_band
         attend(call, vrow(&call->work.far_bands, 0));
         shape_cues(call, cues + CUES);
         lead_cues(coherences, config->delay_blocks, call->work.leads.data, cues + CUES + 4);
+        float credit = call->work.credit = 1 - sidetone(&state->reverse.cross, cues[CUES + 5]);
+        give_credit(scores, config->delay_blocks, credit), give_credit(cues + CUES, 4, credit);
+        give_credit(row(&call->work.far_bands, 0), config->bands, credit);
     }
     int leader = choose(state, scores, cues), behind = blocks_behind(state);
     cues[2] = smaller(fabsf((float)(behind - before)), 2);
     join(call, ALIGNED, row(&state->far_blocks, behind + 1), row(&state->far_blocks, behind));
     join(call, LEADER, row(&state->far_blocks, leader + 1), row(&state->far_blocks, leader));
-    COUNT (i, 2 * config->envelopes) cues[CUES + 6 + i] = hole_cue(frame(call, ALIGNED + i), config->block);
+    COUNT (i, 2 * config->envelopes) {
+        give_credit(frame(call, ALIGNED + i), 2 * config->block, call->work.credit);
+        cues[CUES + 6 + i] = hole_cue(frame(call, ALIGNED + i), config->block);
+    }
     return behind - before;
 }
 
