@@ -15,6 +15,8 @@ QUESTIONS = {
     "faults": "delay, drift, silence, distortion and levels, beside the same peers",
     "parts": "what each part of the default model buys",
     "asr": "word error rate in double talk",
+    "adapt": "what adapting to a device buys",
+    "meeting": "a long meeting with gaps and drift: echo, time and memory",
     "speed": "the cost of training and of live use",
     "length": "the memory and time of cleaning long files",
 }
@@ -33,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         if name not in WITHOUT_DATA:
             question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
+        if name not in ("length", "meeting"):  # they time the command, which runs on the CPU
+            question.add_argument("--device", default="auto" if name == "ablation" else "cpu", help="cpu, cuda or auto")
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")
             module.add_arguments(question)

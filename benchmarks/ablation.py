@@ -51,7 +51,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=positive, help="of each run")
     parser.add_argument("--seeds", type=positive, default=3)
     parser.add_argument("--scenes", type=positive, help="to test on; 24, or 100 with --full")
-    parser.add_argument("--device", default="auto")
     parser.add_argument("--eager", action="store_true", help="do not compile, which pays only in longer runs")
 
 
@@ -61,7 +60,9 @@ def run(options: argparse.Namespace) -> None:
     base = dataclasses.replace(base, steps=options.steps or base.steps, fuse=not options.eager)
     folders, workers = Folders.under(options.data), Workers(choose_device(options.device))
     trial = measures.draw_trial(Corpus(folders, options.split), options.scenes or (100 if options.full else 24))
-    start = options.out / "start"
+    # Longer runs have a longer start, so they cannot go on from shorter ones.
+    out_folder = options.out / f"{base.steps}-steps"
+    start = out_folder / "start"
     train(dataclasses.replace(base, mode="separate", steps=PRETRAINING * base.steps), folders, start, workers)
 
     results: dict[tuple[str, str], dict[str, np.ndarray]] = {}
@@ -77,8 +78,8 @@ def run(options: argparse.Namespace) -> None:
                 start=str(start / "model.safetensors"),
                 warmup_steps=10,
             )
-            done = train(recipe, folders, options.out / f"{loss}-{mode}-{seed}", workers)
-            aec = done.average.cpu()
+            done = train(recipe, folders, out_folder / f"{loss}-{mode}-{seed}", workers)
+            aec = done.average
             out = measures.with_network(aec, trial.scenes)
             scores.append(
                 measures.echo_measures(aec, out, trial.scenes) | {"PESQ": metrics.pesq(trial.scenes.near, out.near)}

@@ -107,7 +107,9 @@ def run(options: argparse.Namespace) -> None:
 
     transcribe = _recogniser()
     rows = [["clean speech", f"{100 * jiwer.wer(said, transcribe(near.numpy())):.1f}", ""]]
-    for name, system in ({"microphone": unprocessed, "WebRTC AEC3": aec3} | systems(options.model, False)).items():
+    for name, system in (
+        {"microphone": unprocessed, "WebRTC AEC3": aec3} | systems(options.model, False, options.device)
+    ).items():
         both, echo_only = (transcribe(system(mic.numpy(), far.numpy())) for mic in (alone + near, alone))
         rows.append([name, f"{100 * jiwer.wer(said, both):.1f}", str(jiwer.process_words(played, echo_only).hits)])
     words = sum(len(text.split()) for text in said)

@@ -2,18 +2,15 @@
 
 import argparse
 import itertools
-import tempfile
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-import diffaec
 from benchmarks.shared.fault_cases import DOUBLE_TALK, FAULTS, LEVEL, Calls, Fault, make_calls
 from benchmarks.shared.hard_cases import LEAST_REMOVED_DB, LEAST_TALKER_DB, hard_cases, judge
-from benchmarks.shared.peers import BATCH, System, systems
+from benchmarks.shared.peers import BATCH, System, add_choice_of_systems, chosen_systems, open_stream
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
@@ -111,14 +108,9 @@ def _transparency(corpus: Corpus, count: int, contestants: dict[str, System]) ->
     print_table(["clean talker: PESQ / level, dB", *contestants], rows)
 
 
-def _endurance(corpus: Corpus, model: str, minutes: int) -> None:
-    """One unbroken call through fault after fault, on the exported model, between two runs of the same test."""
-    from diffaec.export import export
-    from diffaec.runtime import Stream
-
-    with tempfile.TemporaryDirectory() as folder:
-        export(diffaec.load(model), Path(folder) / "aec.onnx")
-        stream = Stream(Path(folder) / "aec.onnx")
+def _endurance(corpus: Corpus, model: str, minutes: int, device: str) -> None:
+    """One unbroken call through fault after fault, between two runs of the same test."""
+    stream = open_stream(model, device)
 
     def play(calls: Calls) -> Tensor:
         mic, far = (np.pad(signal.numpy(), ((0, 0), (0, stream.latency))) for signal in calls[:2])
@@ -139,8 +131,7 @@ def _endurance(corpus: Corpus, model: str, minutes: int) -> None:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", nargs="+", default=["default"], metavar="NAME_OR_PATH")
-    parser.add_argument("--no-peers", action="store_true")
+    add_choice_of_systems(parser)
     parser.add_argument("--calls", type=positive, default=8, help="for each fault")
     parser.add_argument("--only", default="", metavar="TEXT", help="only the faults whose name holds this")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
@@ -150,7 +141,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     faults = [fault for fault in FAULTS if options.only in fault.name]
     corpus = Corpus(Folders.under(options.data), options.split)
-    contestants = systems(options.model, not options.no_peers)
+    contestants = chosen_systems(options)
     if "faults" in options.tables:
         if not faults:
             raise ValueError(f"no fault's name holds {options.only!r}")
@@ -160,4 +151,4 @@ def run(options: argparse.Namespace) -> None:
     if "clean" in options.tables:
         _transparency(corpus, 2 * options.calls, contestants)
     for model in options.model if "endurance" in options.tables and options.minutes > 0 else []:
-        _endurance(corpus, model, options.minutes)
+        _endurance(corpus, model, options.minutes, options.device)

@@ -1,14 +1,12 @@
 """Whether `diffaec cancel` stays in constant memory and linear time as a recording grows."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import soundfile
 
+from benchmarks.shared.processes import measure_cancel
 from benchmarks.shared.report import positive, print_table
 from diffaec.cli.demo import DEMO_CALL
 
@@ -31,10 +29,6 @@ def run(options: argparse.Namespace) -> None:
         for seconds in options.seconds:
             _repeat(DEMO_CALL / "mic.flac", mic, seconds)
             _repeat(DEMO_CALL / "far.flac", far, seconds)
-            process = subprocess.Popen([sys.executable, "-m", "diffaec", "cancel", mic, far, "-o", out])
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                raise ValueError(f"diffaec cancel failed on {seconds} s")
-            megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-            rows.append([str(seconds), f"{usage.ru_utime + usage.ru_stime:.0f}", f"{megabytes:.0f}"])
+            _, took, megabytes = measure_cancel(mic, far, out)
+            rows.append([str(seconds), f"{took:.0f}", f"{megabytes:.0f}"])
     print_table(["audio, s", "processor time, s", "peak MB"], rows)

@@ -1,6 +1,7 @@
 """The paper's Table I and Figure 2."""
 
 import argparse
+import copy
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,10 +13,11 @@ from torch import Tensor
 import diffaec
 from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.report import mean_and_deviation, positive, print_table
-from diffaec import KalmanFilter, PaperConfig, metrics
+from diffaec import KalmanFilter, NlmsFilter, PaperConfig, metrics
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Scenes
 from diffaec.storage.files import atomic_write
+from diffaec.training.hardware import choose_device
 
 TRANSITIONS = (0.99, 0.995, 0.999, 0.9999)
 HEADER = ["", "ERLE, dB", "S_PF, dB", "ΔPESQ, wide", "ΔPESQ, narrow", "ms per block"]
@@ -28,7 +30,7 @@ PUBLISHED = [
 
 @torch.inference_mode()
 def _ms_per_block(process: Callable[[Tensor, Tensor], object], scenes: Scenes, blocks: int = 250) -> str:
-    """For one call on one thread."""
+    """For one call on one thread of the CPU."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     began = time.perf_counter()
@@ -64,7 +66,9 @@ def _table(trial: measures.Trial, models: dict[str, diffaec.Canceller], curves: 
             )
         label = f"{name}: both" if has_filter else "postfilter only"
         figures = mean_and_deviation(found["ERLE"]), mean_and_deviation(found["S_PF"])
-        rows.append([label, *figures, *gains(out.near), _ms_per_block(aec, scenes) if model else ""])
+        rows.append(
+            [label, *figures, *gains(out.near), _ms_per_block(copy.deepcopy(aec).cpu(), scenes) if model else ""]
+        )
     print_table(HEADER, rows)
 
 
@@ -90,17 +94,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
     )
     parser.add_argument("--scenes", type=positive, default=100)
+    parser.add_argument("--no-table", action="store_true", help="only Figure 2")
     parser.add_argument("--figure", type=Path, default=Path("figure2.png"), metavar="PNG")
 
 
 def run(options: argparse.Namespace) -> None:
-    models = {name: diffaec.load(name) for name in [options.postfilter_only, *options.model] if name}
+    models = {
+        name: diffaec.load(name).to(choose_device(options.device))
+        for name in [options.postfilter_only, *options.model]
+        if name
+    }
     trial = measures.draw_trial(Corpus(Folders.under(options.data), options.split), options.scenes)
-    curves = {}
+    curves = {"NLMS": measures.erle_curves(trial, NlmsFilter()(trial.scenes.mic, trial.scenes.far)[1])}
     for transition in TRANSITIONS:
         _, echo = KalmanFilter(PaperConfig(noise="baseline", transition=transition))(trial.scenes.mic, trial.scenes.far)
         curves[f"baseline, A = {transition}"] = measures.erle_curves(trial, echo)
-    _table(trial, models, curves)
+    if options.no_table:
+        for name, model in models.items():
+            curves[f"proposed, {name}"] = measures.erle_curves(trial, measures.with_network(model, trial.scenes).echo)
+        curves["proposed, oracle mask"] = measures.erle_curves(trial, measures.with_oracle(trial.scenes)[1].echo)
+    else:
+        _table(trial, models, curves)
     print_table(
         ["noise estimate", "steady state, dB", f"back at {measures.RECOVERED_DB:.0f} dB after, s"],
         (

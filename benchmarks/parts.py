@@ -1,14 +1,16 @@
 """What each part of a device model buys: the same weights, with one part switched off at a time."""
 
 import argparse
+import tempfile
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import diffaec
 from benchmarks import real
 from benchmarks.faults import cell, score_faults
 from benchmarks.shared.fault_cases import FAULTS, Fault
-from benchmarks.shared.peers import System, ours
+from benchmarks.shared.peers import System, open_stream, ours
 from benchmarks.shared.report import positive, print_table
 from diffaec.models.model_file import reconfigured
 from diffaec.scenes.corpus import Corpus, Folders
@@ -16,6 +18,9 @@ from diffaec.scenes.corpus import Corpus, Folders
 CHANGES: dict[str, dict[str, Any]] = {
     "whole": {},
     "no delay tracking": {"delay_blocks": 1},
+    "no slow filter": {"slow_memory": 0.0},
+    "no allowance for holes": {"holes": False},
+    "no comfort noise": {"comfort_noise": 0.0},
     "no drift model": {"drift_gain": 0.0},
     "no loudspeaker curve": {"loudspeaker": False},
     "no repair of clipping": {"declip": False},
@@ -35,13 +40,18 @@ CASES = [
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", default="default", metavar="NAME_OR_PATH")
+    parser.add_argument("--real", choices=["valid", "hard", "test"], help="the real calls, if not those of --split")
     parser.add_argument("--calls", type=positive, default=8, help="for each fault")
 
 
 def run(options: argparse.Namespace) -> None:
     aec = diffaec.load(options.model)
-    variants: dict[str, System] = {name: partial(ours, reconfigured(aec, change)) for name, change in CHANGES.items()}
-    calls = real.read_calls(options.data, options.split)
+    variants: dict[str, System] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, change in CHANGES.items():
+            reconfigured(aec, change).save(Path(folder) / "model.safetensors")
+            variants[name] = partial(ours, open_stream(Path(folder) / "model.safetensors", options.device))
+    calls = real.read_calls(options.data, options.real or options.split)
     faults = dict(score_faults(Corpus(Folders.under(options.data), options.split), CASES, options.calls, variants))
     rows = [
         [

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from benchmarks.shared.peers import System, systems, unprocessed
+from benchmarks.shared.peers import System, add_choice_of_systems, chosen_systems, unprocessed
 from benchmarks.shared.real_calls import Call, process, read_calls
 from benchmarks.shared.report import print_table
 from diffaec.config import SAMPLE_RATE
@@ -56,16 +56,13 @@ def cells(figures: dict[str, float]) -> list[str]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", nargs="+", default=["default"], metavar="NAME_OR_PATH")
-    parser.add_argument("--no-peers", action="store_true")
+    add_choice_of_systems(parser)
     parser.add_argument("--each", action="store_true", help="also list every call, to find the worst")
 
 
 def run(options: argparse.Namespace) -> None:
     calls = read_calls(options.data, options.split)
-    contestants = ({} if options.no_peers else {"no canceller": unprocessed}) | systems(
-        options.model, not options.no_peers
-    )
+    contestants = ({} if options.no_peers else {"no canceller": unprocessed}) | chosen_systems(options)
     rows = []
     for name, system in contestants.items():
         scores = score_all(system, calls)

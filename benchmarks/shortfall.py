@@ -12,6 +12,7 @@ from benchmarks.shared.report import positive, print_table
 from diffaec import Canceller, Output, metrics
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Scenes
+from diffaec.training.hardware import choose_device
 
 COLUMNS = ("filter ERLE", "ERLE", "S_PF", "ΔPESQ", "oracle's filter ERLE")
 SHORT_T60 = 0.3
@@ -54,7 +55,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    model, others = diffaec.load(options.model), {name: diffaec.load(name) for name in options.others}
+    device = choose_device(options.device)
+    model, others = (
+        diffaec.load(options.model).to(device),
+        {name: diffaec.load(name).to(device) for name in options.others},
+    )
     rows = []
     for index, (label, corpus) in enumerate(_corpora(Folders.under(options.data), options.split).items()):
         scenes = measures.draw_trial(corpus, options.scenes).scenes

@@ -5,16 +5,21 @@ import argparse
 import torch
 
 from benchmarks.shared.report import positive
-from benchmarks.shared.speed_live import time_live
-from benchmarks.shared.speed_training import measure_memory, time_training
+from benchmarks.shared.speed_live import time_command, time_live
+from benchmarks.shared.speed_training import count_launches, measure_memory, time_training
 from diffaec.training.hardware import choose_device
 
-PARTS = ("training", "memory", "live")
+PARTS = ("training", "memory", "launches", "live", "native", "command")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", default="cpu", help="for training and memory; live use is timed on the CPU")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=PARTS,
+        default=[part for part in PARTS if part != "native"],
+        help="native is live without torch",
+    )
     parser.add_argument("--batch", type=positive, default=32)
     parser.add_argument("--blocks", type=positive, default=125, help="of a training step; 125 are 2 s")
     parser.add_argument("--repeats", type=positive, default=3)
@@ -28,5 +33,9 @@ def run(options: argparse.Namespace) -> None:
         time_training(device, options.batch, options.blocks, options.repeats, not options.eager)
     if "memory" in options.only:
         measure_memory(device, options.batch, options.blocks)
-    if "live" in options.only:
-        time_live(options.batch, options.repeats, not options.eager)
+    if "launches" in options.only:
+        count_launches(device, not options.eager)
+    if {"live", "native"} & set(options.only):
+        time_live(options.batch, options.repeats, not options.eager, "live" in options.only)
+    if "command" in options.only:
+        time_command(options.repeats)

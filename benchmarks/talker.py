@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.shared.peers import System, systems, unprocessed
+from benchmarks.shared.peers import System, add_choice_of_systems, chosen_systems, unprocessed
 from benchmarks.shared.real_calls import Call, process, read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
@@ -51,8 +51,7 @@ def cells(scores: np.ndarray) -> list[str]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", nargs="+", default=["default"], metavar="NAME_OR_PATH")
-    parser.add_argument("--no-peers", action="store_true")
+    add_choice_of_systems(parser)
     parser.add_argument("--voices", type=positive, default=3, help="for each call")
     parser.add_argument("--each", action="store_true", help="also list every call, to find the worst")
     parser.set_defaults(split="valid")
@@ -60,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     contestants = {} if options.no_peers else {"no canceller": unprocessed}
-    contestants |= systems(options.model, not options.no_peers)
+    contestants |= chosen_systems(options)
     for level_db in LEVELS_DB:
         mixed = mixtures(options.data, options.split, options.voices, level_db)
         scores = {name: score_all(system, mixed) for name, system in contestants.items()}

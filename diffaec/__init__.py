@@ -10,12 +10,14 @@ from diffaec._moved import MOVED
 
 if TYPE_CHECKING:
     from diffaec.config import DeviceConfig, PaperConfig
+    from diffaec.dsp.states import detach
     from diffaec.errors import FileError
     from diffaec.models.canceller import Canceller, Output
     from diffaec.models.device_canceller import DeviceCanceller
-    from diffaec.models.filter_layer import KalmanFilter
+    from diffaec.models.filter_layer import KalmanFilter, NlmsFilter
     from diffaec.models.model_file import load
     from diffaec.models.paper_canceller import PaperCanceller
+    from diffaec.recordings import cancel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,22 +26,28 @@ __all__ = [
     "DeviceConfig",
     "FileError",
     "KalmanFilter",
+    "NlmsFilter",
     "Output",
     "PaperCanceller",
     "PaperConfig",
+    "cancel",
+    "detach",
     "load",
 ]
 
-_MODULES = ("export", "losses", "metrics", "runtime", "scenes", "training")
+_MODULES = ("export", "losses", "metrics", "recordings", "runtime", "scenes", "training")
 _HOMES = {
     "Canceller": "models.canceller",
     "DeviceCanceller": "models.device_canceller",
     "DeviceConfig": "config",
     "FileError": "errors",
     "KalmanFilter": "models.filter_layer",
+    "NlmsFilter": "models.filter_layer",
     "Output": "models.canceller",
     "PaperCanceller": "models.paper_canceller",
     "PaperConfig": "config",
+    "cancel": "recordings",
+    "detach": "dsp.states",
     "load": "models.model_file",
 }
 

@@ -1,10 +1,18 @@
 """The constants of each architecture. A model file stores them all beside the weights."""
 
+import numbers
 from dataclasses import dataclass
 
 from diffaec.storage.settings import bounded, check_fields, one_of
 
 SAMPLE_RATE = 16000
+RATES = (8000, 96000)  # that streams, files and `forward` take
+
+
+def checked_rate(rate: object) -> int:
+    if not isinstance(rate, numbers.Real) or not RATES[0] <= float(rate) <= RATES[1] or float(rate) % 1:
+        raise ValueError(f"sample_rate must be a whole number from {RATES[0]} to {RATES[1]}, got {rate!r}")
+    return int(float(rate))
 
 
 @dataclass(frozen=True)

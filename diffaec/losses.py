@@ -10,6 +10,19 @@ from torch import Tensor
 from diffaec.dsp.framing import Stft, power
 from diffaec.models.canceller import Output
 
+__all__ = [
+    "LOSSES",
+    "Chunk",
+    "compressed",
+    "erle",
+    "filter_erle",
+    "kl",
+    "leak",
+    "over_suppression",
+    "phase_aware",
+    "talker_loss",
+]
+
 KL_FLOOR = 1e-12  # ε₂
 COMPRESSION = 0.3
 COMPLEX_SHARE = 0.3

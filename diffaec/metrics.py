@@ -1,15 +1,18 @@
 """The paper's measures. Signals are (..., time); results are (...,), in dB unless said otherwise."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.dsp.framing import Stft, pad_to_blocks, power
+from diffaec.dsp.signals import check_time_is_last
 from diffaec.models.canceller import Canceller, Output
 
 __all__ = [
     "erle",
     "erle_over_time",
+    "misalignment",
     "near_end_distortion",
     "pesq",
     "postfilter_erle",
@@ -26,6 +29,7 @@ def _check(first: Tensor, second: Tensor) -> None:
         raise ValueError(
             f"expected two signals of one shape (..., time), got {tuple(first.shape)} and {tuple(second.shape)}"
         )
+    check_time_is_last(first)
     if not (first.is_floating_point() and second.is_floating_point()):
         raise TypeError(f"expected floating-point signals, got {first.dtype} and {second.dtype}")
 
@@ -63,12 +67,23 @@ def erle_over_time(echo: Tensor, residual: Tensor, block: int = 256, memory: flo
     return _decibels(*torch.stack(averages, -1))
 
 
+def misalignment(response: Tensor, estimate: Tensor) -> Tensor:
+    """‖h - ĥ‖² / ‖h‖², of a true response and `aec.impulse_response(state)`, each (..., taps). Lower is better.
+
+    The shorter is taken to go on with zeros, so a tail that the filter cannot reach counts against it.
+    """
+    taps = max(response.shape[-1], estimate.shape[-1])
+    response, estimate = torch.broadcast_tensors(*(F.pad(h, (0, taps - h.shape[-1])) for h in (response, estimate)))
+    return -erle(response, response - estimate)
+
+
 def postfiltered(aec: Canceller, signal: Tensor, mask: Tensor) -> Tensor:
     """pf(·): `signal` (..., time) under the masks (..., blocks, bins) of a run of `aec` of the same length."""
     expected = (-(-signal.shape[-1] // aec.config.block) + 1, aec.config.bins)
     if mask.shape[-2:] != expected:
         raise ValueError(f"expected masks (..., {expected[0]}, {expected[1]}) for this signal, got {tuple(mask.shape)}")
-    return aec.stft.apply_mask(signal, mask)
+    device = aec.stft.window.device
+    return aec.stft.apply_mask(signal.to(device), mask.to(device)).to(signal.device)
 
 
 def postfilter_erle(aec: Canceller, out: Output, echo: Tensor) -> Tensor:

@@ -37,13 +37,17 @@ def draw_trial(corpus: Corpus, count: int) -> Trial:
 
 
 @torch.no_grad()
-def in_batches(process: Callable[[Scenes], Output], scenes: Scenes) -> Output:
-    batches = (Scenes(*batch) for batch in zip(*(signal.split(BATCH) for signal in scenes), strict=True))
-    return Output(*map(torch.cat, zip(*map(process, batches), strict=True)))
+def in_batches(process: Callable[[Scenes], Output], scenes: Scenes, aec: Canceller) -> Output:
+    """On the model's device; the result is on the CPU."""
+    batches = (
+        Scenes(*(signal.to(aec.stft.window.device) for signal in batch))
+        for batch in zip(*(signal.split(BATCH) for signal in scenes), strict=True)
+    )
+    return Output(*(torch.cat(field).cpu() for field in zip(*map(process, batches), strict=True)))
 
 
 def with_network(aec: Canceller, scenes: Scenes) -> Output:
-    return in_batches(lambda batch: aec(batch.mic, batch.far), scenes)
+    return in_batches(lambda batch: aec(batch.mic, batch.far), scenes, aec)
 
 
 def steered_by_oracle(aec: Canceller, scenes: Scenes, oracle_postfilter: bool = False) -> Output:
@@ -56,7 +60,7 @@ def steered_by_oracle(aec: Canceller, scenes: Scenes, oracle_postfilter: bool = 
         mask, error = oracle_mask(truth, aec.stft(out.error)) if oracle_postfilter else out.mask, out.error[:, :time]
         return Output(metrics.postfiltered(aec, error, mask), error, out.echo[:, :time], mask)
 
-    return in_batches(process, scenes)
+    return in_batches(process, scenes, aec)
 
 
 def with_oracle(scenes: Scenes) -> tuple[Canceller, Output]:

@@ -1,16 +1,20 @@
 """Cancellers behind one interface: float32 arrays (calls, time) in, the aligned result out."""
 
+import argparse
 import ctypes
 import ctypes.util
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+import soundfile
 
 import diffaec
 from diffaec.config import SAMPLE_RATE
+from diffaec.live.formats import to_int16
 from diffaec.live.stream import StreamBase
 from diffaec.runtime import Stream
 from diffaec.training.hardware import choose_device
@@ -18,10 +22,6 @@ from diffaec.training.hardware import choose_device
 System = Callable[[np.ndarray, np.ndarray], np.ndarray]
 BATCH = 32
 AEC3_FRAME = 160
-
-
-def to_int16(signal: np.ndarray) -> np.ndarray:
-    return (signal * 32768).round().clip(-32768, 32767).astype(np.int16)
 
 
 def _padded(signal: np.ndarray, latency: int, frame: int) -> np.ndarray:
@@ -104,6 +104,18 @@ def open_stream(model: str | Path, device: str = "cpu") -> StreamBase:
     return Stream(model) if device == "cpu" else diffaec.load(model).to(choose_device(device)).stream()
 
 
+def offline(model: str, mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
+    """As `diffaec cancel` cleans files."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths, results = [Path(folder) / f"{name}.wav" for name in ("mic", "far", "out")], []
+        for pair in zip(mics, fars, strict=True):
+            for path, signal in zip(paths, pair, strict=False):
+                soundfile.write(path, signal, SAMPLE_RATE, "FLOAT")
+            diffaec.cancel(*paths, model=model)
+            results.append(soundfile.read(paths[-1], dtype="float32")[0])
+    return np.stack(results)
+
+
 def unprocessed(mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
     return mics
 
@@ -117,3 +129,14 @@ def systems(models: Sequence[str], with_peers: bool, device: str = "cpu") -> dic
         else:
             print("SpeexDSP is left out: its library (Debian: libspeexdsp1) is not installed", file=sys.stderr)
     return found | {str(Path(model)): partial(ours, open_stream(model, device)) for model in models}
+
+
+def add_choice_of_systems(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", nargs="+", default=["default"], metavar="NAME_OR_PATH")
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--offline", action="store_true", help="also the last model as `diffaec cancel` runs it")
+
+
+def chosen_systems(options: argparse.Namespace) -> dict[str, System]:
+    found = systems(options.model, not options.no_peers, options.device)
+    return found | ({f"{options.model[-1]}, offline": partial(offline, options.model[-1])} if options.offline else {})

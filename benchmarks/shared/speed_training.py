@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch.profiler import ProfilerActivity, profile
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffaec
 from benchmarks.shared.obvious import obvious_loop
@@ -114,3 +115,48 @@ def measure_memory(device: torch.device, batch: int, blocks: int) -> None:
             seconds, megabytes = pool.submit(_in_isolation, case, batch, device).result()
         rows.append([case.name, f"{case.blocks * 256 / 16000:g}", f"{seconds:.1f}", f"{megabytes:.0f}"])
     print_table(["first step of a process, eager", "length, s", "seconds", "peak MB"], rows)
+
+
+class _Launches(TorchDispatchMode):
+    """Counts the operators that are no view, each of which would be a kernel on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += not function.is_view and "empty" not in function.__name__
+        return function(*args, **(kwargs or {}))
+
+
+def _launches(work: Callable[[], object], device: torch.device) -> int:
+    if device.type != "cuda":
+        with _Launches() as counter:
+            work()
+        return counter.count
+    with profile(activities=[ProfilerActivity.CUDA, ProfilerActivity.CPU]) as profiler:
+        work()
+    return sum(event.count for event in profiler.key_averages() if "Launch" in event.key)
+
+
+def count_launches(device: torch.device, compiled: bool, blocks: int = 32) -> None:
+    """Off CUDA, only the eager step can be counted: the compiler makes other kernels there."""
+    ways = ["plain", "eager", *["fused", "CUDA graphs"] * (compiled and device.type == "cuda")]
+    mic, far = 0.05 * torch.randn(2, 2, blocks * 256, device=device)
+
+    def row(name: str, way: str) -> list[str]:
+        aec = diffaec.load(name).to(device)
+        aec.fast, aec.fuse, aec.cuda_graphs = way != "plain", way in ways[2:], way == "CUDA graphs"
+
+        def forward() -> torch.Tensor:
+            return aec.run(mic, far, aec.initial_state((2,)))[0].near.square().sum()
+
+        forward().backward()
+        return [
+            name,
+            way,
+            *(f"{_launches(work, device) / blocks:.0f}" for work in (forward, lambda: forward().backward())),
+        ]
+
+    print_table(
+        ["launches per block", "step", "forward", "with backward"],
+        [row(name, way) for name in ("paper", "default") for way in ways],
+    )

@@ -2,66 +2,57 @@
 
 import argparse
 import dataclasses
-import functools
 import json
 import os
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from diffaec.cli.shared import load_model, make_folder, protect, report_error
+from diffaec import recordings
+from diffaec.cli.shared import make_folder, report_error
 from diffaec.errors import FileError
+from diffaec.live.choice import open_engine
 from diffaec.recordings.pairing import RESULT_MARK, find_pairs
-from diffaec.recordings.tracks import Track
-
-if TYPE_CHECKING:
-    from diffaec.models.canceller import Canceller
-    from diffaec.recordings.cleaning import Report
+from diffaec.recordings.writing import FORMATS
+from diffaec.storage.files import protect
 
 
-def _summary(report: "Report") -> str:
-    parts = ["no delay found" if report.delay_ms is None else f"delay {report.delay_ms:.0f} ms"]
-    if report.shift_ms:
-        parts[0] += f" (offset of {report.shift_ms / 1000:+.2f} s corrected)"
-    if report.echo_removed_db is not None:
-        parts.append(f"{report.echo_removed_db:.1f} dB of echo removed")
-    return ", ".join([*parts, f"{report.seconds:.1f} s at {report.times_real_time:.1f} times real time"])
-
-
-def clean_and_report(
-    model: Callable[[], "Canceller"], mic: Track, far: Track, output: Path, plot: Path | None, as_json: bool
-) -> None:
-    from diffaec.recordings.cleaning import clean
-
-    report = clean(model(), mic, far, output, plot)
+def clean_and_report(mic: Path, far: Path | None, output: Path, as_json: bool, **settings: Any) -> None:
+    report = recordings.cancel(mic, far, output, **settings)
     for warning in report.warnings:
-        print(f"diffaec: warning: {mic.path}: {warning}", file=sys.stderr)
-    record: dict[str, Any] = {"mic": str(mic.path), "far": str(far.path), "output": str(output)}
-    print(
-        json.dumps(record | dataclasses.asdict(report)) if as_json else f"{output}: {_summary(report)}",
-        flush=True,
-    )
+        print(f"diffaec: warning: {mic}: {warning}", file=sys.stderr)
+    record = {"mic": str(mic), "far": str(far or mic), "output": str(output)} | dataclasses.asdict(report)
+    print(json.dumps(record) if as_json else f"{output}: {report.summary()}", flush=True)
+
+
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    pcm = recordings.Pcm(options.raw_rate, options.raw_format, options.raw_channels) if options.raw_rate else None
+    same = ("model", "plot", "mic_track", "far_track", "shift_ms", "causal", "comfort_noise")
+    channels = {"mic_channels": options.mic_channel, "far_channels": options.far_channel}
+    return {name: getattr(options, name) for name in same} | channels | {"pcm": pcm}
 
 
 def _cancel_folder(options: argparse.Namespace) -> int:
-    pairs, problems = find_pairs(options.mic)
-    aec = load_model(options.model)
+    skipped: list[FileError] = []
+    pairs, problems = find_pairs(options.mic, skipped, two_tracks=(options.mic_track or 0) != (options.far_track or 0))
+    settings = _settings(options) | {"model": open_engine(options.model, options.comfort_noise)}
     for folder in filter(None, (options.output, options.plot)):
         make_folder(folder)
+    for note in skipped:
+        print(f"diffaec: skipped: {note}", file=sys.stderr)
     for problem in problems:
         report_error(problem, options.json)
     inputs = {os.path.realpath(path): path for pair in pairs for path in (pair.mic, pair.far)}
     failed = 0
     for pair in pairs:
         try:
-            mic, far = Track.open(pair.mic, options.mic_channel), Track.open(pair.far, options.far_channel)
-            output = options.output / f"{pair.name}{RESULT_MARK}{pair.mic.suffix.replace('.opus', '.ogg')}"
+            suffix = pair.mic.suffix.replace(".opus", ".ogg")
+            output = options.output / f"{pair.name}{RESULT_MARK}{suffix if suffix.lower() in FORMATS else '.wav'}"
             plot = options.plot / f"{pair.name}.png" if options.plot else None
             for path in filter(None, (output, plot)):
                 protect([inputs.get(os.path.realpath(path), pair.mic)], path)
                 make_folder(path.parent)
-            clean_and_report(lambda: aec, mic, far, output, plot, options.json)
+            clean_and_report(pair.mic, pair.far, output, options.json, **settings | {"plot": plot})
         except FileError as error:
             failed += 1
             report_error(error, options.json)
@@ -73,10 +64,5 @@ def _cancel_folder(options: argparse.Namespace) -> int:
 def cancel(options: argparse.Namespace) -> int:
     if options.far is None and options.mic.is_dir():
         return _cancel_folder(options)
-    mic = Track.open(options.mic, options.mic_channel)
-    if options.far is None and (options.mic_channel is None or options.far_channel is None):
-        raise FileError(options.mic, "needs a FAR file, or both --mic-channel and --far-channel")
-    far = Track.open(options.far or options.mic, options.far_channel)
-    protect([mic.path, far.path, Path(options.model)], options.output, options.plot)
-    clean_and_report(functools.partial(load_model, options.model), mic, far, options.output, options.plot, options.json)
+    clean_and_report(options.mic, options.far, options.output, options.json, **_settings(options))
     return 0

@@ -1,11 +1,10 @@
 """`diffaec demo`: clean the call that ships in the package."""
 
 import argparse
-import functools
 from pathlib import Path
 
 from diffaec.cli.cancel import clean_and_report
-from diffaec.cli.shared import load_model, make_folder
+from diffaec.cli.shared import make_folder
 from diffaec.recordings.tracks import Track
 from diffaec.recordings.writing import write_like
 
@@ -16,9 +15,7 @@ def demo(options: argparse.Namespace) -> int:
     folder = options.output
     make_folder(folder)
     mic, far = Track.open(DEMO_CALL / "mic.flac"), Track.open(DEMO_CALL / "far.flac")
-    clean_and_report(
-        functools.partial(load_model, options.model), mic, far, folder / "after.wav", folder / "demo.png", False
-    )
+    clean_and_report(mic.path, far.path, folder / "after.wav", False, model=options.model, plot=folder / "demo.png")
     for name, track in (("before.wav", mic), ("far.wav", far)):
         with write_like(folder / name, track) as writer:
             for chunk in track.chunks():

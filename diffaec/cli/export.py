@@ -3,16 +3,19 @@
 import argparse
 from pathlib import Path
 
-from diffaec.cli.shared import load_model, protect
 from diffaec.errors import FileError
+from diffaec.models.model_file import load
+from diffaec.storage.files import protect
 
 
 def export(options: argparse.Namespace) -> int:
     from diffaec import export as exporter
 
     protect([Path(options.model)], options.output)
+    aec = load(options.model)
+    aec.comfort_noise = options.comfort_noise
     try:
-        exporter.export(load_model(options.model), options.output)
+        exporter.export(aec, options.output)
     except ModuleNotFoundError as error:
         raise FileError(
             options.output, f"cannot be exported without {error.name}; install diffaec's [onnx] extra"

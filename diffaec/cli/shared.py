@@ -1,38 +1,14 @@
 """What the commands have in common."""
 
 import json
-import os
+import signal
 import sys
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from diffaec.errors import FileError
-
-if TYPE_CHECKING:
-    from diffaec.models.canceller import Canceller
-
-
-def load_model(model: str) -> "Canceller":
-    import torch
-
-    from diffaec.models.model_file import load
-
-    torch.set_num_threads(1)  # a block's tensors are too small to gain from more
-    return load(model)
-
-
-def _same_file(first: Path, second: Path) -> bool:
-    both_exist = os.path.exists(first) and os.path.exists(second)
-    return first.samefile(second) if both_exist else os.path.realpath(first) == os.path.realpath(second)
-
-
-def protect(inputs: Iterable[Path], *outputs: Path | None) -> None:
-    taken = list(inputs)
-    for output in filter(None, outputs):
-        if any(_same_file(output, other) for other in taken):
-            raise FileError(output, "is an input, or the other output, and will not be overwritten")
-        taken.append(output)
 
 
 def make_folder(folder: Path) -> None:
@@ -46,3 +22,18 @@ def report_error(error: FileError, as_json: bool) -> None:
     print(f"diffaec: {error}", file=sys.stderr)
     if as_json:
         print(json.dumps({"file": str(error.path), "error": error.cause}), flush=True)
+
+
+@contextmanager
+def stopping_as_interrupt() -> Iterator[None]:
+    """Being told to stop, or losing the console, must unwind as Ctrl-C does, which removes unfinished output."""
+    stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    if threading.current_thread() is not threading.main_thread():
+        stops = []
+    heeded = [stop for stop in stops if signal.getsignal(stop) != signal.SIG_IGN]  # as nohup asks
+    previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in heeded}
+    try:
+        yield
+    finally:
+        for stop, handler in previous.items():
+            signal.signal(stop, handler)

@@ -2,8 +2,9 @@
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
+from diffaec.dsp.constants import WithConstants
 from diffaec.dsp.replaceable import replaceable
 
 SILENCE = 1e-12  # a bin's power at about -144 dB full scale; it keeps ratios of powers finite
@@ -63,7 +64,7 @@ def pad_to_blocks(signal: Tensor, block: int, extra: int = 0) -> Tensor:
     return F.pad(signal, (0, -signal.shape[-1] % block + extra * block))
 
 
-class Stft(nn.Module):
+class Stft(WithConstants):
     """The short-time Fourier transform at half overlap, with one window for analysis and synthesis."""
 
     window: Tensor
@@ -71,11 +72,13 @@ class Stft(nn.Module):
 
     def __init__(self, block: int, window: str = "hamming") -> None:
         super().__init__()
-        self.block = block
-        shape = torch.hamming_window(2 * block) if window == "hamming" else torch.hann_window(2 * block).sqrt()
-        overlapped = shape.square() + shape.square().roll(block)
-        self.register_buffer("window", shape, persistent=False)
-        self.register_buffer("synthesis_window", shape / overlapped, persistent=False)
+        self.block, self._shape = block, window
+        self.make_constants()
+
+    def constants(self) -> dict[str, Tensor]:
+        size = 2 * self.block
+        window = torch.hamming_window(size) if self._shape == "hamming" else torch.hann_window(size).sqrt()
+        return {"window": window, "synthesis_window": window / (window.square() + window.square().roll(self.block))}
 
     def analyse(self, frame: Tensor) -> Tensor:
         """(..., 2 * block) -> (..., bins)."""

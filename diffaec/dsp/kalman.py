@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from diffaec.dsp.framing import irfft, power, push, rfft, spread
+from diffaec.dsp.framing import SILENCE, irfft, power, push, rfft, spread
 from diffaec.dsp.replaceable import replaceable
 
 FRAME_OVER_BLOCK = 2  # M / R
@@ -16,12 +16,13 @@ class FilterState(NamedTuple):
     far: Tensor  # (..., partitions, bins), complex; X, the newest first
     weights: Tensor  # (..., partitions, bins), complex; w
     uncertainty: Tensor  # (..., partitions, bins); P
+    precision: Tensor | None = None  # (..., bins); one over the last Λ's denominator, kept so that Λ can be read
 
 
 def initial_filter(zero: Tensor, partitions: int, bins: int, uncertainty: float) -> FilterState:
     """A filter that has heard nothing. `zero` (...,) gives the batch shape, dtype and device."""
     zeros = zero.new_zeros(*zero.shape, partitions, bins)
-    return FilterState(torch.complex(zeros, zeros), torch.complex(zeros, zeros), zeros + uncertainty)
+    return FilterState(torch.complex(zeros, zeros), torch.complex(zeros, zeros), zeros + uncertainty, zeros[..., 0, :])
 
 
 def hear_far_end(state: FilterState, far_frame: Tensor) -> FilterState:
@@ -58,10 +59,26 @@ def expected_residual(far_power: Tensor, uncertainty: Tensor) -> Tensor:
     return (far_power * uncertainty).sum(-2)
 
 
+def error_precision(far_power: Tensor, uncertainty: Tensor, noise: Tensor, floor: float) -> Tensor:
+    """One over the power (..., bins) that the filter expects of its error."""
+    return 1 / (expected_residual(far_power, uncertainty) + FRAME_OVER_BLOCK * noise + floor)
+
+
 def step_size(far_power: Tensor, uncertainty: Tensor, noise: Tensor, floor: float) -> Tensor:
     """Λ (..., partitions, bins): large where the filter is unsure, small where the near end is loud."""
-    innovation = expected_residual(far_power, uncertainty) + FRAME_OVER_BLOCK * noise + floor
-    return uncertainty * spread(1 / innovation)
+    return uncertainty * spread(error_precision(far_power, uncertainty, noise, floor))
+
+
+def last_step_size(state: FilterState) -> Tensor:
+    """Λ of the update that led to `state`: the equation of P in `correct`, solved for Λ."""
+    assert state.precision is not None
+    after = state.uncertainty * spread(state.precision)
+    return 2 * after / (1 + (1 - 4 * after * power(state.far) / FRAME_OVER_BLOCK).clamp_min(SILENCE).sqrt())
+
+
+def update_weights(state: FilterState, step: Tensor, error: Tensor) -> Tensor:
+    # The paper constrains the increment alone. G is a projection and G w = w, so this is the same.
+    return constrain(state.weights + step * (state.far.conj() * spread(error)))
 
 
 def correct(state: FilterState, error: Tensor, noise: Tensor, floor: float) -> FilterState:
@@ -74,11 +91,10 @@ def correct(state: FilterState, error: Tensor, noise: Tensor, floor: float) -> F
         floor: keeps the step finite in silence.
     """
     far_power = power(state.far)
-    step = step_size(far_power, state.uncertainty, noise, floor)
-    # The paper constrains the increment alone. G is a projection and G w = w, so this is the same.
-    weights = constrain(state.weights + step * (state.far.conj() * spread(error)))
+    precision = error_precision(far_power, state.uncertainty, noise, floor)
+    step = state.uncertainty * spread(precision)
     uncertainty = (1 - step * far_power / FRAME_OVER_BLOCK) * state.uncertainty
-    return FilterState(state.far, weights, uncertainty)
+    return FilterState(state.far, update_weights(state, step, error), uncertainty, precision)
 
 
 def impulse_response(weights: Tensor) -> Tensor:

@@ -4,8 +4,16 @@ import torch
 from torch import Tensor
 
 
-def check_pair(mic: Tensor, far: Tensor) -> None:
-    """Raise unless both are floating-point tensors of one shape (..., time). Reads no value."""
+def check_time_is_last(signal: Tensor) -> None:
+    """soundfile gives (time, channels), which would pass for very many calls of a sample or two."""
+    if signal.ndim > 1 and signal.shape[-1] <= 8 and signal.shape[-2] >= 80:
+        raise ValueError(
+            f"expected signals (..., time), but {tuple(signal.shape)} looks like (time, channels): transpose it"
+        )
+
+
+def check_pair(mic: Tensor, far: Tensor) -> Tensor:
+    """Raise unless both are floating point (..., time). Returns `far` in the shape of `mic`. Reads no value."""
     for name, signal in (("mic", mic), ("far", far)):
         if not isinstance(signal, Tensor):
             raise TypeError(f"expected {name} to be a torch.Tensor, got {type(signal).__name__}")
@@ -14,12 +22,16 @@ def check_pair(mic: Tensor, far: Tensor) -> None:
                 f"expected {name} to be floating point with full scale at 1.0, got {signal.dtype}; "
                 "divide 16-bit samples by 32768"
             )
-    if mic.shape != far.shape or mic.ndim == 0:
+        check_time_is_last(signal)
+    sizes = zip(reversed(far.shape[:-1]), reversed(mic.shape[:-1]), strict=False)
+    if not 0 < far.ndim <= mic.ndim or far.shape[-1] != mic.shape[-1] or any(a not in (1, b) for a, b in sizes):
         raise ValueError(
-            f"expected mic and far to have the same shape (..., time), got {tuple(mic.shape)} and {tuple(far.shape)}"
+            f"expected mic and far to have the same shape (..., time), or far one that broadcasts, "
+            f"got {tuple(mic.shape)} and {tuple(far.shape)}"
         )
     if mic.device != far.device:
         raise ValueError(f"expected mic and far on the same device, got {mic.device} and {far.device}")
+    return far.expand_as(mic)
 
 
 def signal_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -1,4 +1,4 @@
-"""Operations on states: nested tuples of tensors whose leading dimensions are the batch."""
+"""Operations on states: nested tuples, lists and dicts of tensors whose leading dimensions are the batch."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -14,7 +14,14 @@ def map_state(function: Callable[..., Any], state: State, *others: Any, stop_at:
     """Apply `function` to each leaf of `state` and the matching leaves of `others`."""
     if state is None:
         return state
-    if isinstance(state, stop_at) or not isinstance(state, tuple):
+    if isinstance(state, dict):
+        return type(state)(
+            {
+                key: map_state(function, part, *(other[key] for other in others), stop_at=stop_at)
+                for key, part in state.items()
+            }
+        )
+    if isinstance(state, stop_at) or not isinstance(state, tuple | list):
         return function(state, *others)
     parts = [map_state(function, *group, stop_at=stop_at) for group in zip(state, *others, strict=True)]
     return type(state)(*parts) if hasattr(state, "_fields") else type(state)(parts)
@@ -24,10 +31,11 @@ def named_leaves(state: Any, prefix: str = "") -> dict[str, Any]:
     """The leaves in order, under dotted names such as `filter.weights`."""
     if state is None:
         return {}
-    if not isinstance(state, tuple):
+    if not isinstance(state, tuple | list | dict):
         return {prefix: state}
     found: dict[str, Any] = {}
-    for field, part in zip(getattr(state, "_fields", range(len(state))), state, strict=True):
+    fields = getattr(state, "_fields", range(len(state)))
+    for field, part in state.items() if isinstance(state, dict) else zip(fields, state, strict=True):
         found |= named_leaves(part, f"{prefix}.{field}" if prefix else str(field))
     return found
 
@@ -43,6 +51,7 @@ def rebuild(template: State, values: Iterable[Any]) -> State:
 
 
 def detach(state: State) -> State:
+    """The same state, cut from the graph that made it, as truncated backpropagation needs."""
     return map_state(lambda leaf: leaf.detach(), state)
 
 
@@ -84,3 +93,7 @@ def to_arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
 
 def to_tensors(arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
     return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}

@@ -17,9 +17,15 @@ def _scale_edges(spectrum: Tensor, factor: float) -> Tensor:
     return spectrum
 
 
+def _real_edges(spectrum: Tensor) -> Tensor:
+    """In place. A gradient has imaginary parts there, which the CPU's `irfft` ignores and cuFFT need not."""
+    spectrum.imag[..., :: spectrum.shape[-1] - 1] = 0
+    return spectrum
+
+
 def rfft_adjoint(gradient: Tensor) -> Tensor:
     """Autograd pads to a full complex transform here; a real one of half the size will do."""
-    return torch.fft.irfft(_scale_edges(gradient * 0.5, 2), norm="forward")
+    return torch.fft.irfft(_real_edges(_scale_edges(gradient * 0.5, 2)), norm="forward")
 
 
 def irfft_adjoint(gradient: Tensor) -> Tensor:
@@ -34,7 +40,7 @@ def constrain_in_place(spectra: Tensor) -> Tensor:
 
 def constrain_adjoint(gradient: Tensor) -> Tensor:
     """G is a symmetric projection, so it is its own adjoint up to the weight of the edge bins. Overwrites."""
-    return _scale_edges(constrain_in_place(_scale_edges(gradient, 2)), 0.5)
+    return _scale_edges(constrain_in_place(_real_edges(_scale_edges(gradient, 2))), 0.5)
 
 
 class _Rfft(torch.autograd.Function):

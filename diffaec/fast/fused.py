@@ -145,8 +145,9 @@ class _Graph:
         with torch.no_grad():
             graph = make_fx(step)(*flat)
         _MarkDetach.restore(graph)
+        options = _OPTIONS | {"triton.cudagraphs": aec.cuda_graphs}
         # Each graph gets its own code object from make_fx, so Dynamo's limit on recompiling is not shared.
-        self.call = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=_OPTIONS)
+        self.call = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=options)
 
     def _survey(self, aec: Recurrence, inputs: tuple[Any, ...]) -> list[bool]:
         """Find the dense layers, and which inputs will carry gradients once the loop is under way."""
@@ -172,6 +173,18 @@ class _Graph:
 _graphs: WeakKeyDictionary[Recurrence, dict[Any, _Graph | None]] = WeakKeyDictionary()
 
 
+def _is_out_of_memory(error: BaseException | None) -> bool:
+    """The compiler wraps what it meets in errors of its own."""
+    if error is None:
+        return False
+    said = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
+    return (
+        said
+        or isinstance(error, torch.OutOfMemoryError | MemoryError)
+        or _is_out_of_memory(error.__cause__ or error.__context__)
+    )
+
+
 class FusedStep:
     """A canceller's `step` for the next `blocks` blocks, compiled; or `fallback` where it cannot be."""
 
@@ -193,7 +206,9 @@ class FusedStep:
             self._rehearse(graph, inputs)
             known[key] = graph
         except (RuntimeError, TypeError, AttributeError) as error:
-            cause = str(error).strip().splitlines()[0]
+            if _is_out_of_memory(error):
+                raise
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
             warnings.warn(f"diffaec could not compile the step, and runs it eagerly: {cause}", stacklevel=2)
             known[key] = None
         return self._start(known[key], inputs)
@@ -212,7 +227,15 @@ class FusedStep:
         aec = self._aec
         signals = tuple((t.shape, t.dtype, t.device, t.requires_grad) for t in real_leaves(inputs))
         held = tuple((id(t), t.requires_grad, product_dtype(t)) for t in (*aec.parameters(), *aec.buffers()))
-        return signals, held, aec.detach_filter, aec.comfort_noise, aec.training, torch.is_grad_enabled()
+        return (
+            signals,
+            held,
+            aec.detach_filter,
+            aec.comfort_noise,
+            aec.cuda_graphs,
+            aec.training,
+            torch.is_grad_enabled(),
+        )
 
     def _start(self, graph: _Graph | None, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         self._graph = graph
@@ -230,6 +253,8 @@ class FusedStep:
             flat += [layer.matrix, layer.next_bias()]
         with torch.autocast(flat[0].device.type, enabled=False):  # the trace holds the casts already
             results = graph.call(*flat)
+        if self._aec.cuda_graphs:  # a replay overwrites the results of the one before
+            results = [result.clone() for result in results]
         for layer, rows in zip(self._layers, results[len(results) - len(self._layers) :], strict=True):
             layer.record(rows)
         return from_real_parts(graph.template, results, torch.complex if self._done == self._blocks else Pair)

@@ -15,7 +15,7 @@ from torch.utils.checkpoint import get_device_states, set_device_states
 
 from diffaec.dsp.states import leaves, rebuild
 from diffaec.fast.recurrence import Recurrence
-from diffaec.fast.unroll import unroll
+from diffaec.fast.unroll import concatenate, unroll
 
 OUTPUTS = 4
 
@@ -36,9 +36,10 @@ class _Recomputed(torch.autograd.Function):
         needed = ctx.needs_input_grad[2:]
         inputs = [saved.detach().requires_grad_(need) for saved, need in zip(ctx.saved_tensors, needed, strict=False)]
         host, (devices, device_states) = ctx.random
-        with torch.random.fork_rng(devices), torch.enable_grad():
+        kind = inputs[0].device.type if devices else "cpu"
+        with torch.random.fork_rng(devices, device_type=kind), torch.enable_grad():
             torch.set_rng_state(host)
-            set_device_states(devices, device_states)
+            set_device_states(devices, device_states, device_type=kind)
             results = ctx.segment(*inputs)
         reached = [
             pair for pair in zip(results, gradients, strict=True) if pair[0].requires_grad and pair[1] is not None
@@ -78,5 +79,4 @@ def unroll_in_segments(
         results = _Recomputed.apply(segment, len(inputs), *inputs, *aec.parameters())
         pieces.append(results[:OUTPUTS])
         state = rebuild(state, results[OUTPUTS:])
-    *signals, masks = zip(*pieces, strict=True)
-    return (*(torch.cat(signal, -1) for signal in signals), torch.cat(masks, -2)), state
+    return concatenate(pieces), state

@@ -12,6 +12,7 @@ class Recurrence(Protocol):
     config: Any
     training: bool
     comfort_noise: bool
+    cuda_graphs: bool
     detach_filter: bool
     recompute_blocks: int
     fuse: bool | None

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from diffaec.dsp.noise import Window
 from diffaec.dsp.replaceable import replacing
-from diffaec.dsp.states import map_state
+from diffaec.dsp.states import leaves, map_state
 from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.fast.deferred import DeferredLayer
 from diffaec.fast.minimum import MinimumQueue
 from diffaec.fast.recurrence import Recurrence
 from diffaec.networks import layers
+from diffaec.networks.layers import is_altered
 
 FEW_BLOCKS = 8  # below this, copying the weights and filling the queue cost more than they save
 TRAINING_CALLS, TRAINING_BLOCKS = 16, 100  # a batch this large is likely to come again, and so repay compiling
@@ -42,6 +43,8 @@ class EagerStep:
 
 
 def _should_fuse(aec: Recurrence, mic: Tensor, blocks: int) -> bool:
+    if any(map(is_altered, aec.modules())):  # a trace would call their hooks once, and never again
+        return False
     if aec.fuse is not None:
         return aec.fuse and mic.device.type != "meta"
     learning = torch.is_grad_enabled() and any(parameter.requires_grad for parameter in aec.parameters())
@@ -55,27 +58,61 @@ def gather(outputs: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
     return *(torch.cat(signal, -1) for signal in signals), torch.stack(masks, -2)
 
 
-def unroll(
+def concatenate(pieces: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
+    """The outputs of runs of steps as one."""
+    *signals, masks = zip(*pieces, strict=True)
+    return *(torch.cat(signal, -1) for signal in signals), torch.cat(masks, -2)
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work, which hand-written backwards do not serve."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def _first_derivatives_only(_: Tensor) -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError("diffaec's fast paths have no second derivatives: set `aec.fast = False` for create_graph")
+
+
+def refuse_second_derivatives(outputs: tuple[Tensor, ...], state: Any) -> tuple[tuple[Tensor, ...], Any]:
+    """They would be wrong without a word, since the fast paths multiply by constant copies of the weights."""
+    for tensor in leaves((outputs, state)):
+        if isinstance(tensor, Tensor) and tensor.grad_fn is not None:
+            tensor.register_hook(_first_derivatives_only)
+    return outputs, state
+
+
+def _blocks(aec: Recurrence, mic: Tensor, far: Tensor, oracle: Tensor | None) -> list[tuple[Tensor, Tensor, Any]]:
+    # Split once: slicing in the loop would make backward fill a signal-sized tensor for every block.
+    mics, fars = mic.split(aec.config.block, -1), far.split(aec.config.block, -1)
+    return list(zip(mics, fars, [None] * len(mics) if oracle is None else oracle.unbind(-2), strict=True))
+
+
+def step_by_step(
     aec: Recurrence, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
 ) -> tuple[tuple[Tensor, ...], Any]:
     """`aec.step` over whole blocks (..., blocks * block). Returns the fields of an `Output`, and the state."""
-    # Split once: slicing in the loop would make backward fill a signal-sized tensor for every block.
-    mics, fars = mic.split(aec.config.block, -1), far.split(aec.config.block, -1)
-    oracles = [None] * len(mics) if oracle is None else oracle.unbind(-2)
     outputs = []
-    if len(mics) < FEW_BLOCKS:
-        for mic_block, far_block, oracle_block in zip(mics, fars, oracles, strict=True):
-            output, state = aec.step(mic_block, far_block, state, oracle_block)
-            outputs.append(output)
-        return gather(outputs), state
+    for mic_block, far_block, oracle_block in _blocks(aec, mic, far, oracle):
+        output, state = aec.step(mic_block, far_block, state, oracle_block)
+        outputs.append(output)
+    return gather(outputs), state
 
-    step: Any = EagerStep(aec, len(mics))
-    if _should_fuse(aec, mic, len(mics)):
+
+def unroll(
+    aec: Recurrence, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
+) -> tuple[tuple[Tensor, ...], Any]:
+    """`step_by_step`, only faster."""
+    if mic.shape[-1] < FEW_BLOCKS * aec.config.block:
+        return step_by_step(aec, mic, far, state, oracle)
+    blocks, outputs = _blocks(aec, mic, far, oracle), []
+    step: Any = EagerStep(aec, len(blocks))
+    if _should_fuse(aec, mic, len(blocks)):
         from diffaec.fast.fused import FusedStep
 
-        step = FusedStep(aec, len(mics), fallback=step)
+        step = FusedStep(aec, len(blocks), fallback=step)
     queued = map_state(lambda part: MinimumQueue(part) if isinstance(part, Window) else part, state, stop_at=Window)
-    for mic_block, far_block, oracle_block in zip(mics, fars, oracles, strict=True):
+    for mic_block, far_block, oracle_block in blocks:
         lent = map_state(lambda part: part.lend() if isinstance(part, MinimumQueue) else part, queued)
         output, state = step(mic_block, far_block, lent, oracle_block)
         queued = map_state(lambda old, new: old.take_back(new) if isinstance(old, MinimumQueue) else new, queued, state)

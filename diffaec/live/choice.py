@@ -1,5 +1,9 @@
 """Which engine runs which file."""
 
+import copy
+import os
+from typing import Any
+
 from diffaec.errors import FileError, PathName
 from diffaec.live import native_engine
 from diffaec.live.engine import Engine
@@ -37,3 +41,16 @@ def _is_device_model(path: PathName) -> bool:
         return False
     description = MODEL_FILE.read(path)[1].get("model")
     return isinstance(description, dict) and description.get("architecture") == "device"
+
+
+def as_engine(model: Any, comfort_noise: bool = True) -> Engine:
+    """From a name, a path, a `Canceller`, or an engine."""
+    if isinstance(model, str | os.PathLike):
+        return open_engine(model, comfort_noise)
+    if not hasattr(model, "step"):
+        return model
+    from diffaec.live.torch_engine import TorchEngine
+
+    quiet = copy.copy(model)
+    quiet.comfort_noise &= comfort_noise
+    return TorchEngine(quiet)

@@ -7,9 +7,27 @@ import numpy as np
 
 Arrays = dict[str, np.ndarray]
 
-# The parts of a device canceller's state that a larger config lengthens, and those that an option adds.
-GROWING = ("adaptive.filter.", "delay.far_", "delay.cross.", "delay.chance")
-OPTIONAL = ("adaptive.slow.", "delay.shapes.", "delay.reverse.", "played", "holes.", "leakage.", "floor.", "seeds")
+# The parts of a device canceller's state that a larger config lengthens, and those that a stored state may lack.
+GROWING = (
+    "adaptive.filter.far",
+    "adaptive.filter.weights",
+    "adaptive.filter.uncertainty",
+    "delay.far_",
+    "delay.cross.",
+    "delay.chance",
+)
+OPTIONAL = (
+    "adaptive.filter.precision",
+    "kalman.filter.precision",
+    "adaptive.slow.",
+    "delay.shapes.",
+    "delay.reverse.",
+    "played",
+    "holes.",
+    "leakage.",
+    "floor.",
+    "seeds",
+)
 
 
 class Engine(Protocol):
@@ -18,6 +36,9 @@ class Engine(Protocol):
     name: str
     block: int
     dtype: Any
+
+    def reconfigured(self, **changes: Any) -> "Engine | None":
+        """The same weights under another config, if this engine can do that."""
 
     def cold(self, calls: int) -> Arrays:
         """The state before any input."""
@@ -32,6 +53,9 @@ class Engine(Protocol):
 
     def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
         """The result for whole blocks (calls, time), a block late. `blocks` (calls,) may leave out a call's last."""
+
+    def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`advance`, and also the linear filter's error, which is not late."""
 
 
 def fit_state(saved: Mapping[str, Any], cold: Arrays) -> Arrays:

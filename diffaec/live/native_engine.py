@@ -11,6 +11,7 @@ import numpy as np
 
 from diffaec.errors import FileError, PathName
 from diffaec.live.engine import Arrays
+from diffaec.storage.shipped import MODEL_FILE
 
 _POINTER, _INT, _SIZE, _TEXT = ctypes.c_void_p, ctypes.c_int, ctypes.c_size_t, ctypes.c_char_p
 _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as in diffaec.h
@@ -23,6 +24,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "call_bytes": (_SIZE, _POINTER),
     "comfort_noise": (None, _POINTER, _INT),
     "process": (None, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),
+    "process_with_error": (None, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),
     "state_field": (_TEXT, _POINTER, _INT, _POINTER),
     "state_get": (None, _POINTER, _INT, _POINTER),
     "state_set": (None, _POINTER, _INT, _POINTER),
@@ -68,9 +70,11 @@ class NativeEngine:
     name = "native"
     dtype: Any = np.float32
 
-    def __init__(self, path: PathName, comfort_noise: bool = True, plain: bool = False) -> None:
-        """`plain` keeps to the code without vector instructions."""
-        stored = Path(path).read_bytes()
+    def __init__(
+        self, path: PathName, comfort_noise: bool = True, plain: bool = False, stored: bytes | None = None
+    ) -> None:
+        """`plain` keeps to the code without vector instructions. `stored` stands for the file's bytes."""
+        self._path, self._plain, stored = path, plain, stored or Path(path).read_bytes()
         self._model = _models[stored, plain] = _models.get((stored, plain)) or _Model(path, stored, plain)
         self._comfort_noise, self._process = comfort_noise, library().diffaec_process
         self.block: int = library().diffaec_block(self._model.pointer)
@@ -84,6 +88,11 @@ class NativeEngine:
         # Asking an array for its address takes longer than copying a block.
         self._mic, self._far, self._near = buffers = np.zeros((3, 1, self.block), np.float32)
         self._addresses = [buffer.ctypes.data for buffer in buffers]
+
+    def reconfigured(self, **changes: Any) -> "NativeEngine":
+        arrays, header = MODEL_FILE.read(self._path)
+        stored = MODEL_FILE.to_bytes(arrays, {"model": header["model"] | changes})
+        return NativeEngine(self._path, self._comfort_noise, self._plain, stored)
 
     def _read(self, calls: list[_Call], name: str) -> np.ndarray:
         index, shape = self._fields[name]
@@ -115,10 +124,13 @@ class NativeEngine:
             self._mic[...], self._far[...] = mic, far
             self._process(self._calls[0].pointer, *self._addresses, 1)
             return self._near.copy()
-        near = np.zeros(mic.shape, np.float32)
+        return self.run(mic, far, blocks)[0]
+
+    def run(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        near, error = np.zeros((2, *mic.shape), np.float32)
         for index, call in enumerate(self._calls):
-            rows = [np.ascontiguousarray(signal[index], np.float32) for signal in (mic, far, near)]
+            rows = [np.ascontiguousarray(signal[index], np.float32) for signal in (mic, far, near, error)]
             count = min(map(len, rows)) // self.block
             count = count if blocks is None else min(count, int(blocks[index]))
-            self._process(call.pointer, *(row.ctypes.data for row in rows), count)
-        return near
+            library().diffaec_process_with_error(call.pointer, *(row.ctypes.data for row in rows), count)
+        return near, error

@@ -81,6 +81,9 @@ class OnnxEngine:
             raise FileError(path, f"is damaged: its metadata cannot be read ({error})") from error
         self._calls: list[_Call] = []
 
+    def reconfigured(self, **changes: Any) -> None:
+        return None
+
     def cold(self, calls: int) -> Arrays:
         return {name: array.repeat(calls, 0) for name, array in self._initial.items()}
 
@@ -102,3 +105,10 @@ class OnnxEngine:
                 part = row, slice(start, start + self.block)
                 near[part] = call.step(mic[part], far[part])
         return near
+
+    def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        near, error = np.zeros((2, *mic.shape), np.float32)
+        for start in range(0, mic.shape[-1], self.block):
+            part = np.s_[:, start : start + self.block]
+            near[part], error[part] = self.advance(mic[part], far[part]), self.peek("error")
+        return near, error

@@ -1,6 +1,5 @@
 """A canceller's `step` as one ONNX file with explicit state. docs/live.md describes the file."""
 
-import copy
 import json
 import logging
 import warnings
@@ -17,6 +16,7 @@ from diffaec.fast.for_onnx import onnx_replacements
 from diffaec.fast.pairs import Pair
 from diffaec.live.onnx_engine import EXPORT_FILE
 from diffaec.models.canceller import Canceller
+from diffaec.models.own_parts import copy_of, whole_initial_state
 from diffaec.storage.files import atomic_write
 
 OPSET = 20
@@ -28,7 +28,7 @@ class _RealStep(nn.Module):
     def __init__(self, aec: Canceller) -> None:
         super().__init__()
         self.aec = aec
-        self.template = aec.initial_state((1,))
+        self.template = whole_initial_state(aec, 1)
         self.replacements = onnx_replacements(aec.config.block)
 
     def forward(self, mic: Tensor, far: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
@@ -92,7 +92,7 @@ def export(aec: Canceller, path: PathName) -> None:
     import onnxscript  # noqa: F401 (the exporter would miss it only after seconds of work)
 
     with atomic_write(path) as temporary:
-        step = _RealStep(copy.deepcopy(aec).cpu().float()).eval()
+        step = _RealStep(copy_of(aec).cpu().float()).eval()
         state = {name: tensor.clone() for name, tensor in states.real_parts(step.template, "state").items()}
         block = aec.config.block
         inputs = {"mic": torch.zeros(1, block), "far": torch.zeros(1, block), **state}

@@ -1,14 +1,13 @@
 """A live call: the one stream that all engines share."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from diffaec.config import SAMPLE_RATE
+from diffaec.config import SAMPLE_RATE, checked_rate
 from diffaec.errors import FileError, PathName
 from diffaec.live import formats
 from diffaec.live.blocks import Blocks, block_latency
@@ -19,7 +18,6 @@ from diffaec.live.rates import AtRate, History, latency_at
 from diffaec.storage.tensor_file import TensorFile, version_problem
 
 STATE_FILE = TensorFile("stream state", 1)
-RATES = (8000, 96000)
 LONGEST_HOLD_MS = 2000
 QUEUE_SECONDS = 120.0
 
@@ -56,13 +54,11 @@ class StreamBase:
     def __init__(
         self, engine: Engine, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, queue_seconds: float = QUEUE_SECONDS
     ) -> None:
-        if not isinstance(sample_rate, numbers.Real) or not RATES[0] <= sample_rate <= RATES[1] or sample_rate % 1:
-            raise ValueError(f"sample_rate must be a whole number from {RATES[0]} to {RATES[1]}, got {sample_rate!r}")
         if not 0 <= hold_ms <= LONGEST_HOLD_MS:
             raise ValueError(f"hold_ms must be from 0 to {LONGEST_HOLD_MS}, got {hold_ms!r}")
         if not 0 < queue_seconds < math.inf:
             raise ValueError(f"queue_seconds must be above 0, got {queue_seconds!r}")
-        self._engine, self.engine, self.sample_rate = engine, engine.name, int(sample_rate)
+        self._engine, self.engine, self.sample_rate = engine, engine.name, checked_rate(sample_rate)
         self._hold = round(hold_ms * self.sample_rate / 1000)
         self.latency = latency_at(self.sample_rate, block_latency(engine.block)) + self._hold
         self._names = frozenset(engine.cold(1))

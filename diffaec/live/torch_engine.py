@@ -13,7 +13,8 @@ from diffaec.errors import PathName
 from diffaec.live.engine import Arrays
 from diffaec.live.stream import StreamBase
 from diffaec.models.canceller import Canceller
-from diffaec.models.model_file import load
+from diffaec.models.model_file import load, reconfigured
+from diffaec.models.own_parts import whole_initial_state
 
 
 class TorchEngine:
@@ -31,8 +32,11 @@ class TorchEngine:
         aec.comfort_noise = comfort_noise
         return cls(aec)
 
+    def reconfigured(self, **changes: Any) -> "TorchEngine":
+        return TorchEngine(reconfigured(self._aec, changes))
+
     def cold(self, calls: int) -> Arrays:
-        return states.to_arrays(states.real_parts(self._aec.initial_state((calls,))))
+        return states.to_arrays(states.real_parts(whole_initial_state(self._aec, calls)))
 
     def get(self) -> Arrays:
         return states.to_arrays(states.real_parts(self._state))
@@ -41,7 +45,7 @@ class TorchEngine:
         return states.real_parts(self._state)[name].numpy(force=True)
 
     def set(self, state: Arrays) -> None:
-        template = self._aec.initial_state((1,))
+        template = whole_initial_state(self._aec, 1)
         values = (torch.tensor(state[name], device=self._device) for name in states.real_parts(template))
         self._state = states.from_real_parts(template, values)
 
@@ -59,6 +63,12 @@ class TorchEngine:
         near = torch.cat(pieces, -1).numpy(force=True)
         self._state = state
         return near
+
+    @torch.no_grad()
+    def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        signals = (torch.tensor(np.ascontiguousarray(signal), device=self._device) for signal in (mic, far))
+        out, self._state = self._aec.run(next(signals), next(signals), self._state)
+        return out.near.float().numpy(force=True), out.error.float().numpy(force=True)
 
 
 def _as_array(signal: Any) -> Any:

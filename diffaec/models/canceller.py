@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE, Config
 from diffaec.dsp import states
+from diffaec.dsp.constants import WithConstants, fill_constants
 from diffaec.dsp.framing import Stft, pad_to_blocks
 from diffaec.dsp.signals import check_pair, signal_dtype
 from diffaec.errors import PathName
 from diffaec.fast.recompute import unroll_in_segments
-from diffaec.fast.unroll import unroll
+from diffaec.fast.unroll import concatenate, is_transformed, refuse_second_derivatives, step_by_step, unroll
+from diffaec.models.other_rates import at_rate
 
 if TYPE_CHECKING:
     from diffaec.live.torch_engine import Stream
@@ -27,7 +29,7 @@ class Output(NamedTuple):
     mask: Tensor  # (..., blocks, bins); frame t covers blocks t - 1 and t
 
 
-class Canceller(nn.Module):
+class Canceller(WithConstants):
     """An echo canceller for 16 kHz audio. It holds no state, so one model serves many calls and threads.
 
     Attributes:
@@ -37,6 +39,8 @@ class Canceller(nn.Module):
             again during backward.
         fuse: whether to compile the step with `torch.compile`, which takes a minute or two for each batch
             shape. By default only a training batch on the CPU is: with gradients, 16 calls and 100 blocks or more.
+        cuda_graphs: whether a compiled step on CUDA is replayed as a graph, which saves its kernel launches.
+        fast: if false, `run` and `forward` are the plain loop over `step`, which has second derivatives.
     """
 
     sample_rate = SAMPLE_RATE
@@ -49,6 +53,14 @@ class Canceller(nn.Module):
         self.detach_filter = False
         self.recompute_blocks = 0
         self.fuse: bool | None = None
+        self.cuda_graphs = False
+        self.fast = True
+        self.register_load_state_dict_post_hook(fill_constants)
+
+    @property
+    def has_own_parts(self) -> bool:
+        """Whether any class in it is a user's."""
+        return any(not type(module).__module__.startswith(("diffaec.", "torch.")) for module in self.modules())
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> Any:
         """The state before a call's first block: nested tuples of tensors, each led by `batch_shape`."""
@@ -67,24 +79,54 @@ class Canceller(nn.Module):
         """The delay (...,), in samples, of the strongest tap of the echo path learnt so far."""
         raise NotImplementedError
 
+    def impulse_response(self, state: Any) -> Tensor:
+        """The echo path learnt so far (..., taps), from the far end as it is given: any bulk delay is included."""
+        raise NotImplementedError
+
+    def step_size(self, state: Any) -> Tensor:
+        """Λ (..., partitions, bins) of the update that led to `state`."""
+        raise NotImplementedError
+
     def run(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None = None) -> tuple[Output, Any]:
         """`step` over whole blocks (..., blocks * block), only faster. `near` is one block late."""
-        check_pair(mic, far)
+        far = check_pair(mic, far)
         if mic.shape[-1] % self.config.block or not mic.shape[-1]:
             raise ValueError(f"expected whole blocks of {self.config.block} samples, got {mic.shape[-1]} samples")
         zero = self._zero(())
         if mic.device != zero.device:
             raise ValueError(f"expected signals on the model's device, {zero.device}, got {mic.device}")
         mic, far = mic.to(zero.dtype), far.to(zero.dtype)
-        loop = unroll_in_segments if self.recompute_blocks > 0 and torch.is_grad_enabled() else unroll
-        if torch.compiler.is_compiling():  # inside a compiled pipeline, which would unroll every block
-            loop = torch.compiler.disable(loop)
-        outputs, state = loop(self, mic, far, state, oracle)
+        if not self.fast or is_transformed():
+            outputs, state = step_by_step(self, mic, far, state, oracle)
+        else:
+            loop = self._unroll
+            if torch.compiler.is_compiling():  # inside a compiled pipeline, which would unroll every block
+                loop = torch.compiler.disable(loop)
+            outputs, state = loop(mic, far, state, oracle)
         return Output(*outputs), state
 
-    def forward(self, mic: Tensor, far: Tensor) -> Output:
-        """Cancel the echo of `far` in `mic`, both (..., time), from a cold start. All is aligned with `mic`."""
-        check_pair(mic, far)
+    def _unroll(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None) -> tuple[tuple[Tensor, ...], Any]:
+        loop = unroll_in_segments if self.recompute_blocks > 0 and torch.is_grad_enabled() else unroll
+        block = self.config.block
+        if not self.has_own_parts or mic.shape[-1] == block:
+            return refuse_second_derivatives(*loop(self, mic, far, state, oracle))
+        # The fast paths need a state whose layout stays, and a user's first state may be None.
+        oracles = (None, None) if oracle is None else (oracle[..., :1, :], oracle[..., 1:, :])
+        first, state = step_by_step(self, mic[..., :block], far[..., :block], state, oracles[0])
+        rest, state = loop(self, mic[..., block:], far[..., block:], state, oracles[1])
+        return refuse_second_derivatives(concatenate([first, rest]), state)
+
+    def forward(self, mic: Tensor, far: Tensor, sample_rate: int = SAMPLE_RATE) -> Output:
+        """Cancel the echo of `far` in `mic`, both (..., time), from a cold start. All is aligned with `mic`.
+
+        `far` broadcasts against `mic`. At another `sample_rate` the signals are at that rate, and the mask is not.
+        """
+        if sample_rate != SAMPLE_RATE and check_pair(mic, far).numel():
+            return Output(*at_rate(self._cancel, self.stft, mic, far, sample_rate))
+        return self._cancel(mic, far)
+
+    def _cancel(self, mic: Tensor, far: Tensor) -> Output:
+        far = check_pair(mic, far)
         block, time = self.config.block, mic.shape[-1]
         mic, far = pad_to_blocks(mic, block, extra=1), pad_to_blocks(far, block, extra=1)
         if mic.numel() == 0:  # an empty batch, which the FFT libraries refuse

@@ -1,7 +1,7 @@
 """The paper's graph, with what real devices need: delay, drift, distortion, any level, and learned control."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from diffaec.networks.band_postfilter import BandPostfilter, BandState, Observat
 from diffaec.networks.postfilter import oracle_mask
 
 PLAYED_MEMORY = 0.9  # 29 dB a second
+DEFAULT_1_SHAPES = {"decay_profile": (10, 1), "postfilter.encode.weight": (192, 389)}
 
 
 class AdaptiveState(NamedTuple):
@@ -52,10 +53,21 @@ class DeviceCanceller(Canceller):
         config = config or DeviceConfig()
         super().__init__(config, "sqrt_hann")
         self.postfilter = BandPostfilter(config)
-        if config.declip:
-            self.register_buffer("nearness", clipping.nearness(config.block), persistent=False)
+        self.make_constants()
         # How new uncertainty is shared among the partitions, in amplitude. Rooms decay, so it starts falling.
         self.decay_profile = nn.Parameter(0.8 ** (torch.arange(config.partitions) - delay.LEAD).abs()[:, None])
+
+    def constants(self) -> dict[str, Tensor]:
+        return {"nearness": clipping.nearness(self.config.block)} if self.config.declip else {}
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        own = self.state_dict()
+        given = {name: tuple(getattr(state_dict.get(prefix + name), "shape", ())) for name in DEFAULT_1_SHAPES}
+        if given == DEFAULT_1_SHAPES and any(name in own and own[name].shape != shape for name, shape in given.items()):
+            raise RuntimeError(
+                'these weights have the shapes of an earlier default: load them into diffaec.load("default-1")'
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> DeviceState:
         config, zero = self.config, self._zero(batch_shape)
@@ -106,6 +118,17 @@ class DeviceCanceller(Canceller):
     def echo_delay(self, state: DeviceState) -> Tensor:
         tap = kalman.impulse_response(state.adaptive.filter.weights).abs().argmax(-1)
         return delay.blocks_behind(state.delay).squeeze(-1) * self.config.block + tap
+
+    def impulse_response(self, state: DeviceState) -> Tensor:
+        """Of the Kalman filter; (delay_blocks + partitions) * block taps long, whatever the delay."""
+        taps, block = kalman.impulse_response(state.adaptive.filter.weights), self.config.block
+        places = delay.blocks_behind(state.delay).long() * block + torch.arange(taps.shape[-1], device=taps.device)
+        return taps.new_zeros(*taps.shape[:-1], self.config.delay_blocks * block + taps.shape[-1]).scatter(
+            -1, places, taps
+        )
+
+    def step_size(self, state: DeviceState) -> Tensor:
+        return kalman.last_step_size(state.adaptive.filter)
 
     def _align(
         self, state: DeviceState, far: Tensor, mic_spectrum: Tensor

@@ -1,5 +1,6 @@
 """The paper's Kalman filter with its noise estimates, as a module without parameters."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +9,11 @@ from torch import Tensor, nn
 
 from diffaec.config import PaperConfig
 from diffaec.dsp import kalman
-from diffaec.dsp.framing import join, pad_to_blocks, power, smooth
+from diffaec.dsp.framing import hold_peak, join, pad_to_blocks, power, smooth, spread
 from diffaec.dsp.noise import ErrorNoise, MaskNoise
 from diffaec.dsp.signals import check_pair, signal_dtype
+
+NLMS_PEAK_MEMORY, NLMS_REGULARISER = 0.999, 0.1
 
 
 class KalmanState(NamedTuple):
@@ -63,7 +66,7 @@ class KalmanFilter(nn.Module):
         `mask` (..., blocks, bins) is for the mask-driven noise estimate; blocks past the signals' end
         are ignored.
         """
-        check_pair(mic, far)
+        far = check_pair(mic, far)
         block, time, dtype = self.config.block, mic.shape[-1], signal_dtype(mic.dtype)
         mics, fars = (
             pad_to_blocks(signal.to(dtype), block, extra=int(time == 0)).split(block, -1) for signal in (mic, far)
@@ -90,3 +93,26 @@ class KalmanFilter(nn.Module):
         if mask.ndim < 2 or mask[..., :blocks, :].shape != expected:
             raise ValueError(f"expected a mask of shape {expected}, got {tuple(mask.shape)}")
         return mask.unbind(-2)
+
+
+class NlmsFilter(KalmanFilter):
+    """The classical baseline on the same partitions: normalised least mean squares, with a fixed step.
+
+    Args:
+        step: from 0 to 2. A small one survives double talk, and a large one follows a moving echo path.
+        config: for its block and partitions.
+    """
+
+    def __init__(self, step: float = 0.2, config: PaperConfig | None = None) -> None:
+        if not 0 < step <= 2:
+            raise ValueError(f"step must be above 0 and at most 2, got {step!r}")
+        super().__init__(dataclasses.replace(config or PaperConfig(), noise="baseline"))
+        self.step = step
+
+    def adapt(self, error: Tensor, mask: Tensor | None, state: KalmanState) -> KalmanState:
+        """The state's `noise` is a fading peak of the far end's power, which keeps the step small in its pauses."""
+        far_power = power(state.filter.far).sum(-2)
+        peak = hold_peak(state.noise, far_power, NLMS_PEAK_MEMORY)
+        step = self.step / (far_power + NLMS_REGULARISER * peak + self.config.step_floor)
+        weights = kalman.update_weights(state.filter, spread(step), kalman.padded_spectrum(error))
+        return state._replace(filter=state.filter._replace(weights=weights), noise=peak)

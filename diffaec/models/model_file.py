@@ -8,18 +8,19 @@ import torch
 from torch import Tensor
 
 from diffaec.config import DeviceConfig, PaperConfig
-from diffaec.dsp.states import to_arrays, to_tensors
+from diffaec.dsp.states import to_arrays, to_tensors, under
 from diffaec.errors import FileError, PathName
 from diffaec.models.canceller import Canceller
 from diffaec.models.device_canceller import DeviceCanceller
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.storage.settings import from_mapping
-from diffaec.storage.shipped import MODEL_FILE, find_model
+from diffaec.storage.shipped import CHECKPOINT_FILE, MODEL_FILE, find_model
 
 ARCHITECTURES: dict[str, tuple[Any, Any]] = {
     "paper": (PaperCanceller, PaperConfig),
     "device": (DeviceCanceller, DeviceConfig),
 }
+FIXED = ("architecture", "block", "bands", "width", "layers")
 GROWING = ("partitions", "channels", "envelopes", "leakage")
 
 
@@ -47,7 +48,8 @@ def _build_quietly(description: Mapping[str, Any]) -> Canceller:
 
 def reconfigured(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     """A model with the weights of `aec`, and a config that differs by `changes`."""
-    changed = _build_quietly(describe(aec) | dict(changes))
+    changed = _build_quietly(describe(aec) | dict(changes)).to(aec.stft.window)
+    changed.comfort_noise = aec.comfort_noise
     try:
         changed.load_state_dict(aec.state_dict())
     except RuntimeError as error:
@@ -58,18 +60,15 @@ def reconfigured(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
 def grown(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     """`reconfigured`, but a device model may also gain partitions, channels and the inputs of an option.
 
-    What is new starts with no effect on what was there, so that training goes on from the same result.
+    What is new starts with no effect on what was there, so that training goes on from the same network.
     """
-    if not isinstance(aec.config, DeviceConfig):
-        return reconfigured(aec, changes)
     larger = _build_quietly(describe(aec) | dict(changes))
     before, now = describe(aec), describe(larger)
-    fixed = any(before[key] != now.get(key) for key in ("architecture", "block", "bands", "width", "layers"))
+    if any(before.get(key) != now.get(key) for key in FIXED) or not isinstance(aec.config, DeviceConfig):
+        return reconfigured(aec, changes)
     # The inputs of `envelopes` lie before those of `leakage`, so they cannot be added afterwards.
-    if (
-        fixed
-        or any(before[key] > now[key] for key in GROWING)
-        or before["leakage"] > before["envelopes"] != now["envelopes"]
+    if any(before[key] > now[key] for key in GROWING) or (
+        before["leakage"] and before["envelopes"] != now["envelopes"]
     ):
         return reconfigured(aec, changes)
     for old, new in zip(aec.state_dict().values(), larger.state_dict().values(), strict=True):
@@ -82,29 +81,67 @@ def _half_if_exact(tensor: Tensor) -> Tensor:
     return tensor.half() if tensor.dtype == torch.float32 and torch.equal(tensor.half().float(), tensor) else tensor
 
 
+def can_be_rebuilt(aec: Canceller) -> bool:
+    """Whether `build` makes just such a model: no subclass, no part of a user's, nothing pruned or adapted."""
+    if not any(type(aec) is canceller for canceller, _ in ARCHITECTURES.values()):
+        return False
+
+    def layout(model: Canceller) -> tuple[Any, ...]:
+        return list(map(type, model.modules())), {name: tensor.shape for name, tensor in model.state_dict().items()}
+
+    return layout(aec) == layout(_build_quietly(describe(aec)))
+
+
 def save(aec: Canceller, path: PathName) -> None:
-    description = describe(aec)
-    parts = [type(module) for module in aec.modules()][1:]
-    if parts != [type(module) for module in _build_quietly(description).modules()][1:]:
-        raise ValueError("a model file cannot rebuild parts of your own; store this model's state_dict() instead")
+    if not can_be_rebuilt(aec):
+        raise ValueError(
+            "a model file cannot rebuild a subclass or parts of your own; store this model's state_dict() instead"
+        )
     tensors = {name: _half_if_exact(tensor) for name, tensor in aec.state_dict().items()}
-    MODEL_FILE.write(path, to_arrays(tensors), {"model": description})
+    MODEL_FILE.write(path, to_arrays(tensors), {"model": describe(aec)})
+
+
+def description_in_checkpoint(header: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The first release stored only the recipe, and its `default` was what is now `default-1`."""
+    if "model" in header:
+        if header["model"] is None:
+            raise ValueError("it has parts of your own, which only your code can build")
+        return header["model"]
+    start, changes = header["recipe"]["start"], header["recipe"]["model"]
+    return (describe(load("default-1" if start == "default" else start)) if start else {}) | changes
+
+
+def _check_size(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """The GRUs are all that a header can make huge, so they must fit the file before anything is built."""
+    width, layers = description.get("width", 0), description.get("layers", 1)
+    if (
+        isinstance(width, int)
+        and isinstance(layers, int)
+        and 6 * layers * width**2 > sum(map(Tensor.numel, tensors.values()))
+    ):
+        raise ValueError(f"it has too few weights for a width of {width}")
 
 
 def load(model: PathName = "default") -> Canceller:
-    """Load a shipped model ("default", "paper", "paper-joint") or a file that `Canceller.save` wrote.
+    """Load a shipped model by its name, a file that `Canceller.save` wrote, or a training run's checkpoint.
 
     The model is on the CPU, in float32 unless it was saved in float64. Raises `FileError` if the file is
     missing, damaged, foreign or of a newer format.
     """
     path = find_model(model)
-    arrays, header = MODEL_FILE.read(path)
-    tensors = to_tensors(arrays)
+    is_checkpoint = CHECKPOINT_FILE.kind_of(path) == "diffaec checkpoint"
+    arrays, header = (CHECKPOINT_FILE if is_checkpoint else MODEL_FILE).read(path)
+    if is_checkpoint and "recipe" not in header:
+        raise FileError(path, "is not a diffaec model but a diffaec checkpoint, and one with no recipe")
     try:
-        aec = _build_quietly(header["model"])
+        tensors = under("average.", to_tensors(arrays)) if is_checkpoint else to_tensors(arrays)
+        description = dict(description_in_checkpoint(header) if is_checkpoint else header["model"])
+        _check_size(description, tensors)
+        aec = _build_quietly(description)
         if any(tensor.dtype == torch.float64 for tensor in tensors.values()):
             aec.double()
         aec.load_state_dict(tensors)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise FileError(path, f"is damaged: its config and weights do not make a model ({error})") from error
+        cause = "gives no model" if is_checkpoint else "is damaged: its config and weights do not make a model"
+        raise FileError(path, f"{cause} ({error})") from error
     return aec

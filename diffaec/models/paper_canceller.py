@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from diffaec.config import PaperConfig
 from diffaec.dsp.framing import join
-from diffaec.dsp.kalman import impulse_response
+from diffaec.dsp.kalman import FilterState, impulse_response, last_step_size
 from diffaec.models.canceller import Canceller, Output
 from diffaec.models.filter_layer import KalmanFilter, KalmanState
 from diffaec.networks.postfilter import GruPostfilter, oracle_mask
@@ -65,6 +65,18 @@ class PaperCanceller(Canceller):
         if state.kalman is None:
             return torch.zeros_like(state.far[..., 0])
         return impulse_response(state.kalman.filter.weights).abs().argmax(-1).to(state.far.dtype)
+
+    def impulse_response(self, state: PaperState) -> Tensor:
+        return impulse_response(self._filter_of(state).weights)
+
+    def step_size(self, state: PaperState) -> Tensor:
+        return last_step_size(self._filter_of(state))
+
+    @staticmethod
+    def _filter_of(state: PaperState) -> FilterState:
+        if state.kalman is None:
+            raise ValueError("this model has no linear filter: its config has partitions = 0")
+        return state.kalman.filter
 
     def _estimate_echo(self, far_frame: Tensor, state: KalmanState | None) -> tuple[Tensor, KalmanState | None]:
         if self.filter is None or state is None:

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 from diffaec.config import SAMPLE_RATE, DeviceConfig
 from diffaec.dsp.arithmetic import exact_product, squash
 from diffaec.dsp.ceiling import FRAME_HEADROOM, ceiling
+from diffaec.dsp.constants import WithConstants
 from diffaec.dsp.control import Controls
 from diffaec.dsp.delay import CUES, MORE_CUES
 from diffaec.dsp.framing import SILENCE, hold_peak, power, smooth
 from diffaec.dsp.leakage import REFERENCES
 from diffaec.networks.bin_refiner import MEMORIES, BinRefiner
-from diffaec.networks.layers import dense, gru_step, initial_hidden
+from diffaec.networks.layers import gru_step, initial_hidden, linear
 
 LEVEL_MEMORY = 0.995  # 1.4 dB a second
 COHERENCE_MEMORY = 0.85
@@ -54,7 +55,7 @@ def band_weights(bands: int, bins: int) -> Tensor:
     return (1 - (place - torch.arange(bands)[:, None]).abs()).clamp_min(0)
 
 
-class BandPostfilter(nn.Module):
+class BandPostfilter(WithConstants):
     """GRUs on band powers. For each band they give a bias and slopes, applied to each bin's own power ratios.
 
     So the mask resolves harmonics although the GRUs see only bands. A `BinRefiner` then corrects it, and gives
@@ -66,9 +67,8 @@ class BandPostfilter(nn.Module):
 
     def __init__(self, config: DeviceConfig) -> None:
         super().__init__()
-        triangles = band_weights(config.bands, config.bins)
-        self.register_buffer("to_bins", triangles, persistent=False)
-        self.register_buffer("to_bands", (triangles / triangles.sum(-1, keepdim=True)).T.contiguous(), persistent=False)
+        self._sizes = config.bands, config.bins
+        self.make_constants()
         # What an option adds comes after the rest, so that a trained model can grow into it.
         expected = config.leakage * (REFERENCES + 1)
         optional = config.envelopes * (MORE_CUES + 2 * config.bands) + expected * config.bands
@@ -79,6 +79,10 @@ class BandPostfilter(nn.Module):
         with torch.no_grad():
             self.decode.weight *= 0.1
             self.decode.bias.zero_()
+
+    def constants(self) -> dict[str, Tensor]:
+        triangles = band_weights(*self._sizes)
+        return {"to_bins": triangles, "to_bands": (triangles / triangles.sum(-1, keepdim=True)).T.contiguous()}
 
     def initial_state(self, zero: Tensor) -> BandState:
         bins = self.to_bins.shape[-1]
@@ -145,9 +149,9 @@ class BandPostfilter(nn.Module):
         band_logs = band_powers.log()
         features = torch.cat([(band_logs.flatten(-2) + 6) / 4, 4 * band_coherences.flatten(-2) - 1, more], -1)
 
-        encoded = torch.tanh(dense(features, self.encode.weight, self.encode.bias))
+        encoded = torch.tanh(linear(self.encode, features))
         hidden = gru_step(self.gru, encoded, hidden)
-        decoded = dense(hidden[-1] + encoded, self.decode.weight, self.decode.bias)
+        decoded = linear(self.decode, hidden[-1] + encoded)
         for_mask, for_filter = decoded.unflatten(-1, (-1, len(self.to_bins))).split(
             [1 + RATIOS + HINTS, len(Controls._fields)], -2
         )

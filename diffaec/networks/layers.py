@@ -13,9 +13,27 @@ def dense(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     return F.linear(inputs.to(weight.dtype), weight, bias).to(inputs.dtype)
 
 
+def is_altered(layer: nn.Module) -> bool:
+    """Whether something must happen at each call of it: hooks, as pruning has, or a weight that is computed."""
+    kinds = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
+    hooked = any(getattr(layer, f"_{kind}") or getattr(nn.modules.module, f"_global_{kind}") for kind in kinds)
+    return hooked or "forward" in vars(layer) or "parametrizations" in layer._modules
+
+
+def _precision(layer: nn.Module, inputs: Tensor) -> torch.dtype:
+    return next(layer.parameters(), inputs).dtype
+
+
+def linear(layer: nn.Module, inputs: Tensor) -> Tensor:
+    """`layer(inputs)`. Only torch's own layer, unaltered, is open to the fast paths."""
+    if type(layer) is nn.Linear and not is_altered(layer) and layer.bias is not None:
+        return dense(inputs, layer.weight, layer.bias)
+    return layer(inputs.to(_precision(layer, inputs))).to(inputs.dtype)
+
+
 def along_frequency(layer: nn.Conv1d, inputs: Tensor) -> Tensor:
     """A convolution of (..., channels, bins), for any batch shape and in the same precisions as `dense`."""
-    outputs = layer(inputs.reshape(-1, *inputs.shape[-2:]).to(layer.weight.dtype))
+    outputs = layer(inputs.reshape(-1, *inputs.shape[-2:]).to(_precision(layer, inputs)))
     return outputs.to(inputs.dtype).reshape(*inputs.shape[:-2], *outputs.shape[-2:])
 
 
@@ -32,6 +50,13 @@ def gru_gates(from_input: Tensor, from_hidden: Tensor, hidden: Tensor) -> Tensor
 
 def gru_step(gru: nn.GRU, inputs: Tensor, hidden: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """One time step of `gru`, for any batch shape. The last layer's new state is the output."""
+    if type(gru) is not nn.GRU or is_altered(gru):
+        rows, before = (
+            inputs.reshape(1, -1, inputs.shape[-1]),
+            torch.stack(hidden).reshape(len(hidden), -1, hidden[0].shape[-1]),
+        )
+        _, after = gru(*(tensor.to(_precision(gru, inputs)) for tensor in (rows, before)))
+        return tuple(layer.to(inputs.dtype).reshape(hidden[0].shape) for layer in after)
     states = []
     for layer, state in enumerate(hidden):
         from_input = dense(inputs, getattr(gru, f"weight_ih_l{layer}"), getattr(gru, f"bias_ih_l{layer}"))

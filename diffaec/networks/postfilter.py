@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from diffaec.config import PaperConfig
 from diffaec.dsp.framing import power
-from diffaec.networks.layers import dense, gru_step, initial_hidden
+from diffaec.networks.layers import gru_step, initial_hidden, linear
 
 POWER_FLOOR = 1e-12  # ε₁
 
@@ -40,6 +40,6 @@ class GruPostfilter(nn.Module):
     def forward(self, error: Tensor, far: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The mask (..., bins) for one block's windowed spectra (..., bins), and the next state."""
         features = (log_powers(error, far) - self.feature_mean) / self.feature_deviation
-        encoded = torch.tanh(dense(features, self.encode.weight, self.encode.bias))
+        encoded = torch.tanh(linear(self.encode, features))
         state = gru_step(self.gru, encoded, state)
-        return torch.sigmoid(dense(state[-1], self.decode.weight, self.decode.bias)), state
+        return torch.sigmoid(linear(self.decode, state[-1])), state

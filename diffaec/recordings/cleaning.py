@@ -1,141 +1,212 @@
-"""One pair of recordings through a canceller, in constant memory."""
+"""One pair of recordings through a canceller, in constant memory: read, align, cancel, write and report."""
 
-import math
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
-from diffaec.config import SAMPLE_RATE, DeviceConfig
-from diffaec.dsp.framing import power
-from diffaec.models.canceller import Canceller
-from diffaec.recordings.offset import Offset, find_offset
+from diffaec.config import SAMPLE_RATE
+from diffaec.live.choice import as_engine
+from diffaec.live.engine import Engine
+from diffaec.live.rates import TOP_SPAN, top_gain
+from diffaec.recordings import passes, route, spectra
+from diffaec.recordings.alignment import Alignment, Piece, align
+from diffaec.recordings.audit import CELL, Audit, Stretch
+from diffaec.recordings.matches import Match, Matcher
 from diffaec.recordings.reading import Recording, Tap
+from diffaec.recordings.report import TO_MS, Report, describe
+from diffaec.recordings.spectra import HOP
+from diffaec.recordings.spool import Reader, Spool
 from diffaec.recordings.timeline import Timeline
 from diffaec.recordings.tracks import CHUNK, Track
-from diffaec.recordings.upper_band import at_own_rate, top_gain
-from diffaec.recordings.writing import write_like
-from diffaec.storage.files import atomic_write
+from diffaec.recordings.upper_band import at_own_rate
+from diffaec.recordings.writing import check_output, write_like
+from diffaec.storage.files import atomic_write, writing
 
-PIECE_BLOCKS = 32
 SILENT_POWER = 1e-8  # -80 dB full scale
+PIECE = 8 * CELL * HOP
+MOST_WARNED = 5  # stretches of one kind; the report has them all
 
 
-@dataclass(frozen=True)
-class Report:
-    seconds: float
-    delay_ms: float | None  # of the echo in the microphone after the far end; None if none was found
-    shift_ms: float  # by how much the far end was delayed ahead of the canceller
-    echo_removed_db: float | None
-    times_real_time: float
-    warnings: list[str]
+def _for_canceller(engine: Engine, found: Alignment | None) -> Alignment:
+    """The far end as the canceller wants it, a little ahead of its echo. One that is so already stays as it is."""
+    if found is None:
+        return Alignment([Piece(0)])
+    state, first = engine.cold(1), found.pieces[0]
+    reach = state["delay.chance"].shape[-1] * engine.block if "delay.chance" in state else 0
+    lead = 3 * engine.block // 2 if reach else engine.block // 2
+    if (
+        len(found.pieces) == 1
+        and not first.drift
+        and engine.block / 2 <= first.offset <= max(0.4 * reach, engine.block)
+    ):
+        return Alignment([Piece(0)])
+    return found.ahead_by(lead)
 
 
-def _prepare(aec: Canceller, offset: Offset | None, channels: int) -> tuple[int, Any]:
-    """How far to delay the far end so that its echo is within reach, and a first state that expects it there."""
-    config, state = aec.config, aec.initial_state((channels,))
-    if offset is None:
-        return 0, state
-    if not isinstance(config, DeviceConfig) or config.delay_blocks < 4:
-        return (0 if 0 <= offset.samples <= config.block else offset.samples - config.block // 2), state
-    # The tracker needs room on both sides, for a delay that changes later on.
-    reach = config.delay_blocks * config.block
-    shift = 0 if 0 <= offset.samples <= 0.85 * reach else offset.samples - config.delay_blocks // 4 * config.block
-    peak = state.delay.peak + round((offset.samples - shift) / config.block)
-    return shift, state._replace(delay=state.delay._replace(peak=peak))
+def _cancel(
+    engine: Engine,
+    mic: Reader,
+    far: Reader,
+    samples: int,
+    first_echo: int | None,
+    new_spool: Callable[[], Spool],
+    bar: tqdm,
+) -> list[Spool]:
+    """The result of each pass. Without `first_echo` there is one, from a cold start."""
+    ahead, echo = new_spool(), new_spool()
+
+    def keep(start: int, near: np.ndarray, estimate: np.ndarray) -> None:
+        ahead.write(start - engine.block, near)
+        if first_echo is not None:
+            echo.write(start, estimate)
+        bar.update(len(near))
+
+    engine.set(engine.cold(ahead.width))
+    if first_echo is None:
+        passes.forwards(engine, mic, far, samples, keep)
+        return [ahead]
+    passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
+    passes.forwards(engine, mic, far, samples, keep)
+    behind, narrow = new_spool(), engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS)
+    if narrow is None:
+        return [ahead]
+    passes.backwards(narrow, mic, echo, samples, behind, bar.update)
+    return [ahead, behind]
 
 
-def _warnings(mic: Recording, far: Recording, offset: Offset | None) -> list[str]:
+def _pieces(
+    results: list[Spool], mic: Reader, heard: Reader, samples: int, watch: Callable[[np.ndarray], None], bar: tqdm
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The result, the microphone and the upper band's gain (frames, channels) at 16 kHz, all aligned."""
+    for start in range(0, samples + HOP, PIECE):
+        count = min(PIECE, samples + HOP - start + -samples % HOP)
+        wide = start - 2 * HOP, count + 4 * HOP
+        signals = [result.read(*wide).T for result in results]
+        outputs = [spectra.analyse(signal) for signal in signals]
+        output = passes.blend(*outputs) if len(outputs) > 1 else outputs[0]
+        near = spectra.synthesise(output) if len(outputs) > 1 else signals[0][:, HOP:-HOP]
+        mics = mic(*wide).T
+        seen = spectra.analyse(heard(*wide))[None], spectra.analyse(mics), output
+        watch(np.stack([spectra.power(each[:, 1:-2]).mean(0) for each in seen]))
+
+        centred = slice(HOP - TOP_SPAN // 2, TOP_SPAN // 2 - HOP)
+        gain = top_gain(near[:, centred], mics[:, HOP:-HOP][:, centred])
+        yield near[:, HOP:-HOP].T, mics[:, 2 * HOP : -2 * HOP].T, gain.T
+        bar.update(count)
+
+
+def _warnings(
+    mic: Recording, far: Recording, matches: list[Match], returned: bool, stretches: list[Stretch]
+) -> list[str]:
     found = []
     if mic.power < SILENT_POWER:
         found.append("the microphone is silent")
     if far.power < SILENT_POWER:
         found.append("the far end is silent")
-    elif offset is None:
-        found.append("no echo of the far end was found in the microphone")
-    elif offset.identical:
+    elif not matches:
+        swapped = ": the two may be swapped, or it holds only the talker's own voice"
+        found.append(
+            f"the far end comes after the microphone{swapped}"
+            if returned
+            else "no echo of the far end was found in the microphone"
+        )
+    elif any(offset.identical for offset in matches[0].offsets):
         found.append("the microphone and the far end look identical")
-    elif offset.samples < 0 and (offset.backwards or offset.samples > -SAMPLE_RATE // 5):
-        found.append("the far end comes after its echo; the two may be swapped")
     if far.power >= SILENT_POWER and far.share_outside_mono > 0.05:
         found.append("the far end's channels carry different sounds; they are mixed to one, so more echo may stay")
+    for problem in sorted({stretch.problem for stretch in stretches if matches}):
+        times = [f"{stretch.start:.0f} to {stretch.end:.0f} s" for stretch in stretches if stretch.problem == problem]
+        more = f", and {len(times) - MOST_WARNED} more" if len(times) > MOST_WARNED else ""
+        found.append(f"{problem} from {', '.join(times[:MOST_WARNED])}{more}")
     return found
 
 
-def _pieces(
-    aec: Canceller, state: Any, mics: Tap, fars: Tap, blocks: int, shift: int, timeline: Timeline
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The result, the microphone and the upper band's gain (frames, channels) at 16 kHz, all aligned."""
-    block, channels = aec.config.block, mics.read(0).shape[1]
-    before, gain_before = torch.zeros(4, channels, block), torch.zeros(channels, 1)
-    ramp = torch.arange(block) / block
-    for done in range(0, blocks, PIECE_BLOCKS):
-        samples = min(PIECE_BLOCKS, blocks - done) * block
-        mic, far = (torch.tensor(tap.read(samples).T).expand(channels, -1) for tap in (mics, fars))
-        with torch.inference_mode():
-            out, state = aec.run(mic, far, state)
-            signals = torch.stack([far, mic, out.near.float(), out.error.float()])
-            powers = power(aec.stft(signals, before))
-            delay = (aec.echo_delay(state)[0].item() + shift) / SAMPLE_RATE
-        timeline.add(powers[:3].mean(1).numpy(), delay)
+def clean(
+    aec: Any,
+    mic_track: Track,
+    far_track: Track,
+    output: Path,
+    plot: Path | None = None,
+    shift_ms: float | None = None,
+    causal: bool = False,
+) -> Report:
+    """Write the microphone without the far end's echo to `output`. On any failure nothing is written.
 
-        # The result is a block late, so it runs from the middle of one frame to the middle of the next.
-        gains = torch.cat([gain_before, top_gain(powers[1], powers[3], out.mask).float()], -1)
-        gain = torch.lerp(gains[:, :-1, None], gains[:, 1:, None], ramp).flatten(1)
-        late_mic = torch.cat([before[1], mic[:, :-block]], -1)
-        near, late, gain_samples = (
-            signal[:, 0 if done else block :].T.numpy() for signal in (signals[2], late_mic, gain)
-        )
-        yield near, late, gain_samples
-        before, gain_before = signals[..., -block:], gains[:, -1:]
-
-
-def clean(aec: Canceller, mic_track: Track, far_track: Track, output: Path, plot: Path | None = None) -> Report:
-    """Write the microphone without the far end's echo to `output`. On any failure nothing is written."""
-    began = time.perf_counter()
+    `aec` is an engine or a `Canceller`.
+    """
+    began, engine, channels = time.perf_counter(), as_engine(aec), len(mic_track.channels)
+    check_output(output, mic_track)
     with ExitStack() as stack:
-        # Both are opened first, so that an output that cannot be written fails before the work and not after.
         picture = stack.enter_context(atomic_write(plot)) if plot else None
-        writer = stack.enter_context(write_like(output, mic_track, mic_track.declared_frames or 0))
-        mic, far = Recording.survey(mic_track), Recording.survey(far_track)
-        offset = find_offset(mic, far)
-        shift, state = _prepare(aec, offset, len(mic_track.channels))
+        stack.enter_context(writing(output))
 
-        blocks = math.ceil(mic.seconds * SAMPLE_RATE / aec.config.block) + 1
-        timeline = Timeline(blocks, aec.config.block)
-        pieces = _pieces(aec, state, mic.channels(), far.mono(start=shift), blocks, shift, timeline)
-        result = Tap(at_own_rate(pieces, mic), len(mic_track.channels))
-        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        bar = stack.enter_context(
-            tqdm(
-                desc=mic_track.path.name,
-                total=mic.frames,
-                bar_format=layout,
-                delay=2,
-                leave=False,
-                disable=None,
-            )
+        def new_spool(width: int = channels) -> Spool:
+            return stack.enter_context(closing(Spool(output.resolve().parent, width)))
+
+        mic, far = (Recording.survey(track, new_spool(len(track.channels))) for track in (mic_track, far_track))
+        matcher = Matcher(mic.mono(), far.mono(), new_spool(spectra.BANDS + 1), new_spool(spectra.BANDS + 1))
+        route.describe(matcher.mic, mic.samples, matcher.mic_shapes)
+        route.describe(matcher.far, far.samples, matcher.far_shapes)
+        matches, returned = matcher.echoes()
+        found = align(matcher.mic, matcher.far, matches)
+        if causal or shift_ms is not None:
+            applied = Alignment([Piece((shift_ms or 0) / TO_MS)])
+        else:
+            applied = _for_canceller(engine, found)
+
+        first_echo = None
+        if not causal and "delay.peak" in engine.cold(1):
+            offsets = [offset for match in matches[:3] for offset in match.offsets]
+            first_echo = max(0, round(offsets[0].at + offsets[0].samples) - SAMPLE_RATE) if offsets else 0
+        layout, total = (
+            "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+            (2 + (first_echo is not None)) * mic.samples,
         )
-        for done in range(0, mic.frames, CHUNK):
-            samples = result.read(min(CHUNK, mic.frames - done))
-            writer.write(samples)
-            bar.update(len(samples))
-        speed = mic.seconds / (time.perf_counter() - began)
+        bar = stack.enter_context(
+            tqdm(desc=mic_track.path.name, total=total, bar_format=layout, delay=2, leave=False, disable=None)
+        )
+        writer = stack.enter_context(write_like(output, mic_track, mic.frames))
+        mics, fars = mic.channels(keep_dc=causal), applied.reader(far.mono(keep_dc=causal))
+        results = _cancel(engine, mics, lambda *span: fars(*span)[:, None], mic.samples, first_echo, new_spool, bar)
 
+        audit, timeline = Audit(), Timeline(-(-mic.samples // HOP) + 1, HOP)
+
+        def watch(powers: np.ndarray) -> None:
+            audit.add(powers)
+            if plot:
+                timeline.add(powers)
+
+        pieces = _pieces(
+            results, mic.channels(), (found or applied).reader(matcher.far, exact=False), mic.samples, watch, bar
+        )
+        result = Tap(at_own_rate(pieces, mic), channels)
+        for done in range(0, mic.frames, CHUNK):
+            writer.write(result.read(min(CHUNK, mic.frames - done)))
+
+        removed, stretches = audit.verdict(found is not None, mic.seconds)
+        drift, steps, gaps = describe(found, mic.samples) if found else (None, [], [])
+        warnings = _warnings(mic, far, matches, returned, stretches)
+        if writer.clipped:
+            warnings.append(f"{writer.clipped} samples of the output were clipped at full scale")
+        report = Report(
+            seconds=mic.seconds,
+            delay_ms=steps[0].delay_ms if steps else None,
+            shift_ms=TO_MS * applied.offset_at(0),
+            echo_removed_db=None if np.isnan(removed).all() else float(np.nanmedian(removed)),
+            times_real_time=mic.seconds / (time.perf_counter() - began),
+            warnings=warnings,
+            drift_ppm=drift,
+            offsets=steps,
+            gaps=gaps,
+            stretches=stretches,
+        )
         if plot and picture:
             from diffaec.recordings.plot import draw
 
-            if offset is None:
-                timeline.delay[:] = np.nan
-            draw(timeline, picture, plot)
-    warnings = _warnings(mic, far, offset)
-    if writer.clipped:
-        warnings.append(f"{writer.clipped} samples of the output were clipped at full scale")
-    delay_ms = None if offset is None else 1000 * offset.samples / SAMPLE_RATE
-    return Report(mic.seconds, delay_ms, 1000 * shift / SAMPLE_RATE, timeline.reduction(), speed, warnings)
+            draw(timeline, found, removed, report, picture, plot)
+    return report

@@ -5,9 +5,24 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from diffaec.errors import FileError
-from diffaec.recordings.writing import FORMATS
 
 RESULT_MARK = "_clean"
+DOCUMENTS = (
+    ".txt",
+    ".md",
+    ".csv",
+    ".tsv",
+    ".json",
+    ".log",
+    ".srt",
+    ".vtt",
+    ".pdf",
+    ".png",
+    ".jpg",
+    ".svg",
+    ".db",
+    ".ini",
+)
 _NAME = re.compile(r"(?:(.*)[_-])?(mic|lpb|far)", re.IGNORECASE)
 
 
@@ -18,21 +33,28 @@ class Pair:
     name: Path  # the ID, under the subfolders that hold it
 
 
-def find_pairs(folder: Path) -> tuple[list[Pair], list[FileError]]:
-    """The pairs in `folder` and below it, and an error for each audio file that is in none."""
+def find_pairs(
+    folder: Path, skipped: list[FileError] | None = None, two_tracks: bool = False
+) -> tuple[list[Pair], list[FileError]]:
+    """The pairs in `folder` and below it, and an error for each file that may be audio and is in none.
+
+    Files that are plainly no input are added to `skipped`. With `two_tracks`, each file is a pair by itself.
+    """
     calls: dict[Path, tuple[list[Path], list[Path]]] = {}
-    problems = []
+    problems, skipped = [], [] if skipped is None else skipped
     for path in sorted(folder.rglob("*")):
         relative = path.relative_to(folder)
-        if (
-            path.suffix.lower() not in (*FORMATS, ".opus")
-            or path.is_dir()
-            or any(part.startswith(".") for part in relative.parts)
-        ):
+        hidden = [part.startswith(".") for part in relative.parts]
+        if any(hidden[:-1]) or (path.is_dir() and not hidden[-1] and not path.is_symlink()):
             continue
-        if match := _NAME.fullmatch(path.stem):
+        if hidden[-1] or path.is_dir() or path.suffix.lower() in DOCUMENTS or path.stem.endswith(RESULT_MARK):
+            skipped.append(FileError(path, "is hidden, a link to a folder, not audio, or an earlier result"))
+        elif two_tracks:
+            for files in calls.setdefault(relative.with_suffix(""), ([], [])):
+                files.append(path)
+        elif match := _NAME.fullmatch(path.stem):
             calls.setdefault(relative.with_name(match[1] or "call"), ([], []))[match[2].lower() != "mic"].append(path)
-        elif not path.stem.endswith(RESULT_MARK):
+        else:
             problems.append(FileError(path, "is unpaired: its name ends in none of _mic, _lpb and _far"))
     pairs = []
     for name, (mics, fars) in calls.items():

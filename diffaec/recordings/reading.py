@@ -7,6 +7,7 @@ import numpy as np
 import soxr
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.recordings.spool import Reader, Spool
 from diffaec.recordings.tracks import Track
 
 NEGLIGIBLE_DC = 1e-4  # taking out less would only turn digital silence into a constant
@@ -24,14 +25,11 @@ def resampled(chunks: Iterable[np.ndarray], rate: int, new_rate: int, channels: 
 
 
 class Tap:
-    """Reads exact lengths from chunks (frames, channels), with silence before `start` and after their end."""
+    """Reads exact lengths from chunks (frames, channels), with silence after their end."""
 
-    def __init__(self, chunks: Iterable[np.ndarray], channels: int, start: int = 0) -> None:
-        """The chunks begin at sample `start`; if that is negative, so many of their samples are skipped."""
+    def __init__(self, chunks: Iterable[np.ndarray], channels: int) -> None:
         self._chunks = iter(chunks)
-        self._held = np.zeros((max(0, start), channels), np.float32)
-        if start < 0:
-            self.read(-start)
+        self._held = np.zeros((0, channels), np.float32)
 
     def read(self, frames: int) -> np.ndarray:
         pieces, have = [self._held], len(self._held)
@@ -52,17 +50,32 @@ class Recording:
     frames: int
     dc: np.ndarray  # (channels,)
     covariance: np.ndarray  # (channels, channels)
+    spool: Spool | None = None  # its samples at 16 kHz
 
     @classmethod
-    def survey(cls, track: Track) -> "Recording":
+    def survey(cls, track: Track, spool: Spool | None = None) -> "Recording":
         count = len(track.channels)
-        frames, total, products = 0, np.zeros(count), np.zeros((count, count))
-        for chunk in track.chunks():
-            wide = chunk.astype(np.float64)
-            frames, total, products = frames + len(chunk), total + wide.sum(0), products + wide.T @ wide
-        mean = total / frames
+        products = np.zeros((count + 1, count + 1))  # of the channels and a constant 1
+
+        def counted() -> Iterator[np.ndarray]:
+            for chunk in track.chunks():
+                wide = np.ones((count + 1, len(chunk)))
+                wide[:count] = chunk.T
+                products[...] += wide @ wide.T
+                yield chunk
+
+        for chunk in resampled(counted(), track.rate, SAMPLE_RATE if spool else track.rate, count):
+            if spool:
+                spool.append(chunk)
+        frames = int(products[-1, -1])
+        mean = products[-1, :-1] / frames
         dc = np.where(np.abs(mean) > NEGLIGIBLE_DC, mean, 0).astype(np.float32)
-        return cls(track, frames, dc, products / frames - np.outer(mean, mean))
+        return cls(track, frames, dc, products[:-1, :-1] / frames - np.outer(mean, mean), spool)
+
+    @property
+    def samples(self) -> int:
+        """At 16 kHz."""
+        return -(-self.frames * SAMPLE_RATE // self.track.rate)
 
     @property
     def seconds(self) -> float:
@@ -76,16 +89,23 @@ class Recording:
         """At the file's own rate."""
         return (chunk - self.dc for chunk in self.track.chunks())
 
-    def channels(self) -> Tap:
-        count = len(self.dc)
-        return Tap(resampled(self.chunks(), self.track.rate, SAMPLE_RATE, count), count)
+    def channels(self, keep_dc: bool = False) -> Reader:
+        """Reads (count, channels) at 16 kHz."""
 
-    def mono(self, start: int = 0) -> Tap:
-        """The mix of channels with the most energy. Their plain mean would lose any that are in antiphase."""
-        weights = np.linalg.eigh(self.covariance)[1][:, -1:]
+        def read(start: int, count: int) -> np.ndarray:
+            assert self.spool is not None
+            samples = self.spool.read(start, count)
+            if self.dc.any() and not keep_dc:
+                samples[max(0, -start) : max(0, self.spool.frames - start)] -= self.dc
+            return samples
+
+        return read
+
+    def mono(self, keep_dc: bool = False) -> Reader:
+        """Reads (count,) of the mix with the most energy. The plain mean would lose channels in antiphase."""
+        weights, read = np.linalg.eigh(self.covariance)[1][:, -1], self.channels(keep_dc)
         weights = (weights / np.abs(weights).sum() * np.sign(weights[np.abs(weights).argmax()])).astype(np.float32)
-        mixed = (chunk @ weights for chunk in self.chunks())
-        return Tap(resampled(mixed, self.track.rate, SAMPLE_RATE, 1), 1, start)
+        return lambda start, count: read(start, count) @ weights if len(weights) > 1 else read(start, count)[:, 0]
 
     @property
     def share_outside_mono(self) -> float:

@@ -5,20 +5,28 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
+from diffaec.config import RATES
 from diffaec.errors import FileError
+from diffaec.recordings import containers, pcm
+from diffaec.recordings.pcm import Pcm
 from diffaec.storage.files import check_readable
 
-RATES = (8000, 96000)
 MOST_CHANNELS = 32
 LOUDEST = 1e5  # of a float sample; some programs store 16-bit values unscaled
 CHUNK = 1 << 15  # frames
 UNKNOWN_LENGTH = 1 << 40
+SIGNATURES = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM")
+HEADERLESS = "give --raw-rate and --raw-format, such as 48000 and s16le, and --raw-channels if it is not mono"
+
+
+class _Unknown(FileError):
+    """libsndfile does not know the format."""
 
 
 @contextmanager
@@ -42,9 +50,7 @@ def _open(path: Path) -> Iterator[soundfile.SoundFile]:
         with _quiet():  # by descriptor, so that the content and not the name decides the format
             file = soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
     except soundfile.LibsndfileError as error:
-        raise FileError(
-            path, f"is not WAV, FLAC, Ogg, AIFF or MP3 audio, or its header is damaged: {error.error_string}"
-        ) from error
+        raise _Unknown(path, f"cannot be read as audio: {error.error_string}") from error
     with file:
         yield file
 
@@ -82,54 +88,97 @@ class Track:
     format: str
     subtype: str
     declared_frames: int | None
+    source: Pcm | int | None = None  # how to read it, if not with libsndfile: as bare samples, or FFmpeg's track
 
     @classmethod
-    def open(cls, path: Path, channels: Sequence[int] | None = None) -> "Track":
+    def open(cls, path: Path, channels: Sequence[int] | None = None, index: int = 0, raw: Pcm | None = None) -> "Track":
+        """Audio track `index` of a file of any kind; `raw` says how to read one that has no header."""
+        whole = cls._whole(path, index, raw)
+        count = len(whole.channels)
+        if not RATES[0] <= whole.rate <= RATES[1]:
+            raise FileError(path, f"has a sample rate of {whole.rate} Hz; the limits are {RATES[0]} to {RATES[1]} Hz")
+        if count > MOST_CHANNELS:
+            raise FileError(path, f"has {count} channels; the limit is {MOST_CHANNELS}")
+        if whole.declared_frames == 0:
+            raise FileError(path, "is empty: it has a header but no samples")
+        chosen = whole.channels if channels is None else tuple(channels)
+        if not chosen or not 0 <= min(chosen) <= max(chosen) < count:
+            raise FileError(path, f"has no channel {max(chosen, default=None)}: it has {count}, counted from 0")
+        return replace(whole, channels=chosen)
+
+    @classmethod
+    def _whole(cls, path: Path, index: int, raw: Pcm | None) -> "Track":
+        check_readable(path)
+        with open(path, "rb") as file:
+            signed = file.read(4) in SIGNATURES
+        bare = pcm.unfinished_wav(path)
+        if not signed and path.suffix.lower() in pcm.SUFFIXES:  # by content, samples may pass for MP3
+            if raw is None:
+                raise FileError(path, f"has no header: {HEADERLESS}")
+            bare = raw
+        if bare is None and index == 0:
+            try:
+                return cls._by_libsndfile(path)
+            except _Unknown:
+                pass
+        tracks = None if bare else containers.probe(path)
+        bare = bare or (raw if tracks is None and not signed else None)
+        if index and (bare or tracks is None):
+            raise FileError(path, f"has no audio track {index}: only containers such as mkv and mp4 have several")
+        if bare:
+            return cls(path, tuple(range(bare.channels)), bare.rate, "WAV", bare.subtype, bare.frames(path), bare)
+        if tracks is None:
+            kinds = "is not WAV, FLAC, Ogg, AIFF, MP3 or a container that FFmpeg reads, or its header is damaged"
+            raise FileError(path, kinds if signed else f"{kinds}; if it has none, {HEADERLESS}")
+        if not 0 <= index < len(tracks):
+            raise FileError(path, f"has no audio track {index}: it has {len(tracks)}, counted from 0")
+        rate, count = tracks[index]
+        return cls(path, tuple(range(count)), rate, "WAV", "PCM_24", None, index)
+
+    @classmethod
+    def _by_libsndfile(cls, path: Path) -> "Track":
         with _open(path) as file:
-            if not RATES[0] <= file.samplerate <= RATES[1]:
-                raise FileError(
-                    path,
-                    f"has a sample rate of {file.samplerate} Hz; the limits are {RATES[0]} to {RATES[1]} Hz",
-                )
-            if file.channels > MOST_CHANNELS:
-                raise FileError(path, f"has {file.channels} channels; the limit is {MOST_CHANNELS}")
             if _cut_short(file, path):
                 raise FileError(path, "is truncated: it ends before its header says it should")
-            if file.frames == 0:
-                raise FileError(path, "is empty: it has a header but no samples")
-            chosen = tuple(range(file.channels) if channels is None else channels)
-            if max(chosen) >= file.channels:
-                raise FileError(path, f"has no channel {max(chosen)}: it has {file.channels}, counted from 0")
             frames = file.frames if _declares_length(file, path) else None
-            return cls(path, chosen, file.samplerate, file.format, file.subtype, frames)
+            return cls(path, tuple(range(file.channels)), file.samplerate, file.format, file.subtype, frames)
+
+    def _decoded(self) -> Iterator[np.ndarray]:
+        if isinstance(self.source, Pcm):
+            yield from self.source.chunks(self.path, CHUNK)
+        elif self.source is not None:
+            yield from containers.decode(self.path, self.source, self.rate, CHUNK)
+        else:
+            with _open(self.path) as file:
+                # Between reads soundfile seeks to where it already is, which restarts an MP3 decoder with a click.
+                file.seekable = lambda: False
+                while True:
+                    with _quiet():
+                        chunk = file.read(CHUNK, dtype="float32", always_2d=True)
+                    if not len(chunk):
+                        return
+                    yield chunk
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The samples (frames, channels) in float32, from start to end."""
         done = 0
-        with _open(self.path) as file:
-            # Between reads soundfile seeks to where it already is, which restarts an MP3 decoder with a click.
-            file.seekable = lambda: False
-            while True:
-                try:
-                    with _quiet():
-                        chunk = file.read(CHUNK, dtype="float32", always_2d=True)[:, self.channels]
-                except soundfile.LibsndfileError as error:
-                    raise FileError(
-                        self.path,
-                        f"is truncated or damaged after {done / self.rate:.1f} s: {error.error_string}",
-                    ) from error
-                if not len(chunk):
-                    break
-                bad = ~(np.abs(chunk) <= LOUDEST).all(-1)
-                if bad.any():
-                    when = (done + bad.argmax()) / self.rate
+        try:
+            for whole in self._decoded():
+                chunk = whole[:, self.channels]
+                if not np.abs(chunk).max() <= LOUDEST:
+                    when = (done + (~(np.abs(chunk) <= LOUDEST)).any(-1).argmax()) / self.rate
                     raise FileError(
                         self.path, f"holds NaN, infinite or absurdly large samples, the first at {when:.2f} s"
                     )
                 done += len(chunk)
                 yield chunk
+        except soundfile.LibsndfileError as error:
+            raise FileError(
+                self.path, f"is truncated or damaged after {done / self.rate:.1f} s: {error.error_string}"
+            ) from error
+        except OSError as error:
+            raise FileError(self.path, f"cannot be read: {error.strerror}") from error
         if done < (self.declared_frames or 1):
             raise FileError(
-                self.path,
-                f"is truncated: it ends after {done / self.rate:.1f} s, before its header says it should",
+                self.path, f"is truncated: it ends after {done / self.rate:.1f} s, before its header says it should"
             )

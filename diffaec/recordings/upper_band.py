@@ -3,24 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.recordings.reading import Recording, Tap, resampled
-
-TOP = (5 / 8, 7.25 / 8)  # of the bins: 5 kHz up to where a resampler begins to roll off
-
-
-def top_gain(mic_power: Tensor, error_power: Tensor, mask: Tensor) -> Tensor:
-    """The gain (..., blocks) for the upper band, from powers and mask (..., blocks, bins).
-
-    It is the mask's at the top of its band, times the linear filter's there: no filter has removed any echo
-    from the upper band, so the mask alone would let too much through.
-    """
-    top = slice(*(int(share * mask.shape[-1]) for share in TOP))
-    kept = (mask.square() * torch.minimum(error_power, mic_power))[..., top].sum(-1)
-    return (kept / (mic_power[..., top].sum(-1) + 1e-20)).sqrt()
 
 
 def at_own_rate(pieces: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], mic: Recording) -> Iterator[np.ndarray]:
@@ -29,7 +14,10 @@ def at_own_rate(pieces: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], mic
     if rate <= SAMPLE_RATE:
         yield from resampled((near for near, _, _ in pieces), SAMPLE_RATE, rate, count)
         return
-    whole = Tap(mic.chunks(), count)
-    for chunk in resampled((np.concatenate(piece, -1) for piece in pieces), SAMPLE_RATE, rate, 3 * count):
-        near, lower_band, gain = np.split(chunk, 3, -1)
-        yield near + gain.clip(0, 1) * (whole.read(len(chunk)) - lower_band)
+    # The gain applies to the whole microphone, so it is taken off the lower band first.
+    whole, parts = (
+        Tap(mic.chunks(), count),
+        (np.concatenate([near - gain * low, gain], -1) for near, low, gain in pieces),
+    )
+    for chunk in resampled(parts, SAMPLE_RATE, rate, 2 * count):
+        yield chunk[:, :count] + chunk[:, count:] * whole.read(len(chunk))

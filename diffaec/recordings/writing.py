@@ -8,8 +8,9 @@ import numpy as np
 import soundfile
 
 from diffaec.errors import FileError
+from diffaec.recordings import containers
 from diffaec.recordings.tracks import CHUNK, Track
-from diffaec.storage.files import atomic_write
+from diffaec.storage.files import atomic_write, check_replaceable
 
 FORMATS = {
     ".wav": "WAV",
@@ -20,6 +21,7 @@ FORMATS = {
     ".aif": "AIFF",
     ".aiff": "AIFF",
 }
+LARGEST_WAV = 0xFFFF0000  # bytes
 PLAIN_SUBTYPES = ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 
 
@@ -41,22 +43,27 @@ class Writer:
 def _encoding(path: Path, like: Track) -> tuple[str, str]:
     """The format that the name asks for, or else the microphone's; and its sample type where that fits."""
     container = FORMATS.get(path.suffix.lower(), like.format)
-    if path.suffix.lower() in (".m4a", ".aac", ".mp4", ".opus", ".webm", ".wma"):
+    if path.suffix.lower() in containers.SUFFIXES and path.suffix.lower() not in (".caf", ".w64", ".rf64", ".au"):
         raise FileError(path, f"cannot be written in that format; name it {', '.join(FORMATS)}")
     wanted = [like.subtype, "PCM_24"] if like.subtype in PLAIN_SUBTYPES else []
     fitting = [subtype for subtype in wanted if soundfile.check_format(container, subtype)]
     return container, fitting[0] if fitting else soundfile.default_subtype(container)
 
 
+def check_output(path: Path, like: Track) -> None:
+    """Raise before the work, and not after it, for a name that cannot be written."""
+    _encoding(path, like)
+    check_replaceable(path)
+
+
 @contextmanager
 def write_like(path: Path, like: Track, frames: int = 0) -> Iterator[Writer]:
     """A writer with the rate and channels of `like`, for about `frames`. The file appears only when whole."""
     container, subtype = _encoding(path, like)
-    if (
-        container in ("WAV", "WAVEX")
-        and frames * len(like.channels) * {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}.get(subtype, 4) > 0xFFFF0000
-    ):
-        container = "RF64"  # WAV's 64-bit form
+    if frames * len(like.channels) * {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}.get(subtype, 4) > LARGEST_WAV:
+        if container == "AIFF":
+            raise FileError(path, "would be over the 4 GB that AIFF can hold; name it .wav or .flac")
+        container = "RF64" if container in ("WAV", "WAVEX") else container  # WAV's 64-bit form
     with atomic_write(path) as temporary:
         try:
             with soundfile.SoundFile(temporary, "w", like.rate, len(like.channels), subtype, format=container) as file:

@@ -1,1 +1,24 @@
-"""Simulated calls with their true components, and the corpora that they are mixed from."""
+"""Calls with their true components, simulated or recorded. docs/training.md describes them.
+
+A source of scenes is any function from `Dice` to `Scenes`.
+"""
+
+from diffaec.scenes.calls import find_calls
+from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.scenes.device_scenes import DeviceScenes
+from diffaec.scenes.mixing import Dice, Scenes
+from diffaec.scenes.paper_scenes import PaperScenes
+from diffaec.scenes.recorded_scenes import RecordedScenes
+from diffaec.scenes.wild_scenes import WildScenes
+
+__all__ = [
+    "Corpus",
+    "DeviceScenes",
+    "Dice",
+    "Folders",
+    "PaperScenes",
+    "RecordedScenes",
+    "Scenes",
+    "WildScenes",
+    "find_calls",
+]

@@ -4,7 +4,7 @@ import copy
 import re
 import zlib
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +15,16 @@ import soundfile
 import soxr
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.errors import FileError
+from diffaec.errors import FileError, PathName
 from diffaec.storage.files import check_readable
 
 SUFFIXES = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff"}
-SPLIT_FOLDERS = {"train": r"train(-.*)?", "valid": r"(valid|dev)(-.*)?", "test": r"test(-.*)?"}
+_SUBSET = r"(set|data|\d+)?([-_. ].*)?"
+SPLIT_FOLDERS = {
+    "train": r"(.*[-_. ])?train(ing)?" + _SUBSET,
+    "valid": r"(.*[-_. ])?(val(id(ation|ate)?)?|dev(el(opment)?)?)" + _SUBSET,
+    "test": r"(.*[-_. ])?(test(s|ing)?|eval(uation)?)" + _SUBSET,
+}
 CACHE_BYTES = 1 << 30
 ROOM_SAMPLES = 3 * SAMPLE_RATE // 2
 LEAD_SAMPLES = 48  # of a room response, kept ahead of its peak
@@ -48,10 +53,13 @@ def check_audio(path: Path) -> float:
     return seconds
 
 
-def read_audio(path: Path) -> np.ndarray:
-    """The first channel, at 16 kHz."""
+def read_audio(path: Path, start: int = 0, count: int | None = None) -> np.ndarray:
+    """The first channel at 16 kHz; or about `count` of those samples, from `start`."""
     with _open(path) as file:
-        samples, rate = file.read(dtype="float32", always_2d=True)[:, 0], file.samplerate
+        rate = file.samplerate
+        if start:
+            file.seek(min(file.frames, round(start * rate / SAMPLE_RATE)))
+        samples = file.read(-1 if count is None else -(-count * rate // SAMPLE_RATE), "float32", always_2d=True)[:, 0]
     if not np.isfinite(samples).all():
         raise FileError(path, "holds NaN or infinite samples")
     return samples if rate == SAMPLE_RATE else soxr.resample(samples, rate, SAMPLE_RATE)
@@ -71,6 +79,27 @@ def _find_groups(root: Path) -> dict[str, list[Path]]:
     return groups
 
 
+def split_named(folder_name: str) -> str | None:
+    """The split that a folder is named for, such as `Training`, `val`, `dev-clean` or `test_set`."""
+    return next(
+        (split for split in ("test", "valid", "train") if re.fullmatch(SPLIT_FOLDERS[split], folder_name, re.I)), None
+    )
+
+
+def _split_folders(folder: Path) -> dict[str, list[Path]]:
+    """Those at the top, or else one level down, as when an archive was unpacked into the folder."""
+    for depth in ("*/", "*/*/"):
+        found = [(split_named(sub.name), sub) for sub in sorted(folder.glob(depth)) if sub.is_dir()]
+        if any(split for split, _ in found):
+            break
+    return {name: [sub for split, sub in found if split == name] for name in SPLIT_FOLDERS}
+
+
+def fingerprint(paths: Iterable[Path]) -> str:
+    """Of the files' names and sizes, so that data may move but not change."""
+    return f"{zlib.crc32(repr(sorted((path.name, path.stat().st_size) for path in paths)).encode()):08x}"
+
+
 def find_split(folder: Path, split: str) -> list[list[Path]]:
     """The audio files of one split, grouped by speaker or room.
 
@@ -79,10 +108,7 @@ def find_split(folder: Path, split: str) -> list[list[Path]]:
     """
     if not folder.is_dir():
         raise FileError(folder, "is not a folder")
-    named = {
-        name: sorted(sub for sub in folder.iterdir() if sub.is_dir() and re.fullmatch(pattern, sub.name))
-        for name, pattern in SPLIT_FOLDERS.items()
-    }
+    named = _split_folders(folder)
     if not any(named.values()):
         roots, held_out = [folder], ["valid", "test"]
     elif not named["valid"] and split != "test":
@@ -110,6 +136,10 @@ class Recordings:
         self._cache: OrderedDict[Path, np.ndarray] = OrderedDict()
         self._cached_bytes = 0
         self.seconds = np.array([sum(map(check_audio, group)) for group in self.groups])
+
+    def __str__(self) -> str:
+        hours = self.seconds.sum() / 3600
+        return f"{sum(map(len, self.groups))} files, {hours:.2f} h, {len(self.groups)} speakers or groups"
 
     def read(self, path: Path) -> np.ndarray:
         if path not in self._cache:
@@ -152,8 +182,12 @@ class Rooms:
 
     def __init__(self, folder: Path, split: str) -> None:
         self.folder = folder
-        self.responses = [self._prepare(path) for group in find_split(folder, split) for path in group]
+        self.groups = find_split(folder, split)
+        self.responses = [self._prepare(path) for group in self.groups for path in group]
         self.t60 = np.array([reverberation_time(response) for response in self.responses])
+
+    def __str__(self) -> str:
+        return f"{len(self.responses)} responses of {len(self.groups)} rooms"
 
     @staticmethod
     def _prepare(path: Path) -> np.ndarray:
@@ -186,13 +220,13 @@ class Folders:
     voices: Path | None = None
 
     @classmethod
-    def under(cls, data: Path | None, speech: Path | None = None, rooms: Path | None = None) -> "Folders":
+    def under(cls, data: PathName | None, speech: Path | None = None, rooms: Path | None = None) -> "Folders":
         """`speech`, `rir`, and any `noise`, `music` and `voices` under `data`; the first two can be elsewhere."""
         if data is None:
             if speech is None or rooms is None:
                 raise ValueError("give --data, or both --speech and --rooms")
             return cls(speech, rooms)
-        if not data.is_dir():
+        if not (data := Path(data)).is_dir():
             raise FileError(data, "is not a folder")
         extras = [data / name if (data / name).is_dir() else None for name in ("noise", "music", "voices")]
         return cls(speech or data / "speech", rooms or data / "rir", *extras)
@@ -217,3 +251,7 @@ class Corpus:
     @cached_property
     def voices(self) -> Recordings | None:
         return Recordings(self._folders.voices, self._split) if self._folders.voices else None
+
+    def parts(self) -> dict[str, "Recordings | Rooms"]:
+        """Those that have been opened so far."""
+        return {name: part for name, part in vars(self).items() if isinstance(part, Recordings | Rooms)}

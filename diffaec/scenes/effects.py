@@ -94,9 +94,9 @@ def fractional_delay(signal: Tensor, samples: Tensor) -> Tensor:
 
 def delay_with_drift(signal: Tensor, samples: Tensor, ppm: Tensor) -> Tensor:
     """Delay by whole `samples`, and by what clocks `ppm` (scenes, 1) apart add to that."""
-    delayed, drifting = delay(signal, samples), ppm[:, 0] != 0
-    if drifting.any():
-        slide = ppm[drifting] * 1e-6 * torch.arange(signal.shape[-1], device=signal.device)
-        # A path that gets shorter must start long enough to stay causal.
-        delayed[drifting] = fractional_delay(delayed[drifting], slide - slide.amin(-1, keepdim=True))
-    return delayed
+    delayed, drifting = delay(signal, samples), ppm != 0
+    if not Dice.may_hold(drifting):
+        return delayed
+    slide = ppm * 1e-6 * torch.arange(signal.shape[-1], device=signal.device)
+    # A path that gets shorter must start long enough to stay causal.
+    return torch.where(drifting, fractional_delay(delayed, slide - slide.amin(-1, keepdim=True)), delayed)

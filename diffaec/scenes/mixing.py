@@ -30,10 +30,10 @@ class Dice:
         self.count, self.samples, self.device = count, samples, torch.device(device)
         self.seconds = samples / SAMPLE_RATE
         self.time = torch.arange(samples, device=device) / SAMPLE_RATE
-        self._generator = torch.Generator(device).manual_seed(int(self.rng.integers(1 << 62)))
+        self._generator = torch.Generator().manual_seed(int(self.rng.integers(1 << 62)))
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=self.device)
+        return torch.as_tensor(values, dtype=torch.float32).to(self.device, non_blocking=True)
 
     def uniform(self, low: float, high: float, columns: int = 1) -> Tensor:
         return self.tensor(self.rng.uniform(low, high, (self.count, columns)))
@@ -44,12 +44,15 @@ class Dice:
     def chance(self, probability: float | Tensor) -> Tensor:
         return self.uniform(0, 1) < probability
 
-    def may_hold(self, chosen: Tensor) -> bool:
+    @staticmethod
+    def may_hold(chosen: Tensor) -> bool:
         """False if no scene is chosen, so that work can be left out. Off the CPU, asking costs more than the work."""
-        return self.device.type != "cpu" or bool(chosen.any())
+        return chosen.device.type != "cpu" or bool(chosen.any())
 
     def white(self, samples: int | None = None) -> Tensor:
-        return torch.randn(self.count, samples or self.samples, generator=self._generator, device=self.device)
+        return torch.randn(self.count, samples or self.samples, generator=self._generator).to(
+            self.device, non_blocking=True
+        )
 
     def responses(self, pool: Sequence[np.ndarray]) -> Tensor:
         """One response of `pool` for each scene, padded to the longest."""
@@ -137,7 +140,9 @@ def varied_excerpts(
         missing = bins - len(spectrum)
         top = spectrum[len(spectrum) - missing :].flip(0).conj()
         spectra.append(torch.cat([spectrum, top]))
-    return torch.fft.irfft(torch.stack(spectra) * colour(dice, bins, spread_db))[:, :samples]
+    coloured = torch.stack(spectra) * colour(dice, bins, spread_db)
+    coloured.imag[:, -1] = 0  # it was no last bin before the cut
+    return torch.fft.irfft(coloured)[:, :samples]
 
 
 def turns(dice: Dice, talk: tuple[float, float], pause: tuple[float, float]) -> Tensor:

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -24,21 +24,46 @@ def check_readable(path: PathName) -> None:
         raise FileError(path, "is a Git LFS pointer, not the file itself; run `git lfs pull`")
 
 
+def check_replaceable(path: PathName) -> None:
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise FileError(path, "cannot be written: it is a folder or a device, not a regular file")
+
+
+@contextmanager
+def writing(path: PathName) -> Iterator[None]:
+    """Blames `path` for whatever the system refuses meanwhile."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(path, f"cannot be written: {error.strerror or error}") from error
+
+
 @contextmanager
 def atomic_write(path: PathName) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` if the block succeeds, and vanishes if not."""
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise FileError(path, "cannot be written: it is a folder or a device, not a regular file")
+    check_replaceable(path)
     temporary = target.with_name(f".diffaec-{uuid.uuid4().hex[:12]}.part")
     try:
-        temporary.touch()
-        yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except OSError as error:
-        raise FileError(path, f"cannot be written: {error.strerror or error}") from error
+        with writing(path):
+            temporary.touch()
+            yield temporary
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    both_exist = os.path.exists(first) and os.path.exists(second)
+    return first.samefile(second) if both_exist else os.path.realpath(first) == os.path.realpath(second)
+
+
+def protect(inputs: Iterable[Path], *outputs: Path | None) -> None:
+    taken = list(inputs)
+    for output in filter(None, outputs):
+        if any(_same_file(output, other) for other in taken):
+            raise FileError(output, "is an input, or the other output, and will not be overwritten")
+        taken.append(output)

@@ -1,4 +1,4 @@
-"""The models that ship in the package, and the kind of file that holds a model."""
+"""The models that ship in the package, and the kinds of file that hold a model."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ from diffaec.errors import FileError, PathName
 from diffaec.storage.tensor_file import TensorFile
 
 MODEL_FILE = TensorFile("model", 1)
+CHECKPOINT_FILE = TensorFile("checkpoint", 1)
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "weights").glob("*.safetensors"))}
 
 

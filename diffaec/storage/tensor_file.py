@@ -35,7 +35,7 @@ class TensorFile:
     kind: str
     version: int
 
-    def write(self, path: PathName, arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> None:
+    def to_bytes(self, arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> bytes:
         stored = {name: np.array(array, order="C") for name, array in arrays.items()}
         metadata = {
             "kind": f"diffaec {self.kind}",
@@ -43,8 +43,11 @@ class TensorFile:
             "header": json.dumps(header),
             "checksum": checksum(stored),
         }
+        return safetensors.numpy.save(stored, metadata)
+
+    def write(self, path: PathName, arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> None:
         with atomic_write(path) as temporary:
-            temporary.write_bytes(safetensors.numpy.save(stored, metadata))
+            temporary.write_bytes(self.to_bytes(arrays, header))
 
     def read(self, path: PathName) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         check_readable(path)

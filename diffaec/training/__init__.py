@@ -1,1 +1,5 @@
-"""The trainer: recipe, feed, objective, loop and checkpoint."""
+"""The trainer: recipe, feed, objective, loop and checkpoint. docs/training.md describes it."""
+
+from diffaec.training.interface import train
+
+__all__ = ["train"]

@@ -2,22 +2,25 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from diffaec.dsp import states
 from diffaec.errors import FileError
+from diffaec.live.engine import OPTIONAL
 from diffaec.models.canceller import Canceller
+from diffaec.models.model_file import can_be_rebuilt, describe
+from diffaec.storage.shipped import CHECKPOINT_FILE, MODEL_FILE
 from diffaec.storage.tensor_file import TensorFile
 from diffaec.training.hardware import Workers
 from diffaec.training.objective import Carry
 from diffaec.training.recipe import Recipe
 
-CHECKPOINT_FILE = TensorFile("checkpoint", 1)
+CHECKPOINT, BEST_MODEL, BEST_WEIGHTS = "checkpoint.safetensors", "model.safetensors", "state_dict.safetensors"
+WEIGHTS_FILE = TensorFile("state_dict", 1)
 MAY_CHANGE = {
     "steps",
     "decay_share",
@@ -35,6 +38,7 @@ class Progress:
     skipped: int = 0
     best_loss: float = math.inf
     seconds: float = 0.0  # of the training steps alone
+    start_loss: float | None = None  # on validation, before the first step
 
 
 @dataclass
@@ -44,10 +48,20 @@ class Run:
     optimizer: torch.optim.Optimizer
     carry: Carry
     progress: Progress
+    given: dict[str, str] = field(default_factory=dict)  # marks of what no recipe holds: the data, the start, the loss
 
 
-def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
+def save_best(out: Path, aec: Canceller) -> None:
+    """As a model file; or, where that could not rebuild the model, as its state_dict."""
+    if can_be_rebuilt(aec):
+        aec.save(out / BEST_MODEL)
+    else:
+        WEIGHTS_FILE.write(out / BEST_WEIGHTS, states.to_arrays(aec.state_dict()), {})
+
+
+def load_best(out: Path, aec: Canceller) -> None:
+    kind, name = (MODEL_FILE, BEST_MODEL) if can_be_rebuilt(aec) else (WEIGHTS_FILE, BEST_WEIGHTS)
+    aec.load_state_dict(states.to_tensors(kind.read(out / name)[0]))
 
 
 def save_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers) -> None:
@@ -61,29 +75,39 @@ def save_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers) -> N
         "recipe": dataclasses.asdict(recipe),
         "progress": dataclasses.asdict(run.progress),
         "workers": workers.count,
+        "given": run.given,
+        "model": describe(run.aec) if can_be_rebuilt(run.aec) else None,
     }
     if workers.leads:
         CHECKPOINT_FILE.write(path, states.to_arrays(tensors), header)
 
 
-def _check_same_run(path: Path, header: dict[str, Any], recipe: Recipe, workers: Workers) -> None:
+def _check_same_run(path: Path, header: dict[str, Any], run: Run, recipe: Recipe, workers: Workers) -> None:
     then = dataclasses.asdict(Recipe()) | header["recipe"] | {"workers": header["workers"]}
     for key, now in (dataclasses.asdict(recipe) | {"workers": workers.count}).items():
         if key not in MAY_CHANGE and then[key] != now:
             raise FileError(path, f"is of a run with {key} = {then[key]!r}, not {now!r}; choose another --out")
+    for what, mark in header.get("given", {}).items():
+        if run.given.get(what, mark) != mark:
+            raise FileError(path, f"is of a run with {what}; give the same again, or choose another --out")
+    if header.get("model") and can_be_rebuilt(run.aec) and describe(run.aec) | header["model"] != describe(run.aec):
+        raise FileError(path, "is of a run with another model config; choose another --out")
 
 
 def restore_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers) -> None:
     arrays, header = CHECKPOINT_FILE.read(path)
     tensors = states.to_tensors(arrays)
     try:
-        _check_same_run(path, header, recipe, workers)
-        run.aec.load_state_dict(_under("model.", tensors))
-        run.average.load_state_dict(_under("average.", tensors))
+        _check_same_run(path, header, run, recipe, workers)
+        run.aec.load_state_dict(states.under("model.", tensors))
+        run.average.load_state_dict(states.under("average.", tensors))
         stored = run.optimizer.state_dict()
-        moments = {index: _under(f"optimizer.{index}.", tensors) for index in stored["param_groups"][0]["params"]}
+        moments = {index: states.under(f"optimizer.{index}.", tensors) for index in stored["param_groups"][0]["params"]}
         run.optimizer.load_state_dict(stored | {"state": {index: m for index, m in moments.items() if m}})
-        cold = states.real_parts(run.carry, f"worker{workers.rank}.carry")
+        carry = f"worker{workers.rank}.carry"
+        cold = states.real_parts(run.carry, carry)
+        optional = tuple(f"{carry}.state.{name}" for name in OPTIONAL)
+        tensors = {name: leaf for name, leaf in cold.items() if name.startswith(optional)} | tensors
         run.carry = states.from_real_parts(
             run.carry, (tensors[name].to(leaf).view(leaf.shape) for name, leaf in cold.items())
         )

@@ -62,7 +62,8 @@ class Feed:
         self._draw, self._block, self._seed, self._device = draw, block, seed, device
         self._chunks, self._samples = recipe.scene_chunks, recipe.chunk_blocks * block
         self._phases = [row * recipe.scene_chunks // recipe.batch for row in range(recipe.batch)]
-        self._endless = {row * recipe.batch // recipe.endless_rows for row in range(recipe.endless_rows)}
+        endless = min(recipe.endless_rows, recipe.batch // 2)  # some rows must start cold
+        self._endless = {row * recipe.batch // endless for row in range(endless)}
         self._level = recipe.level
         self._playing: dict[int, Batch] = {}
         self._reader = ThreadPoolExecutor(1)
@@ -81,7 +82,7 @@ class Feed:
             chunk = cut(self._playing[start], (step - start) * self._samples, self._samples)
             rows.append([signal[index] for signal in chunk])
         cold = [start == step and row not in self._endless for row, start in enumerate(starts)]
-        fresh = torch.tensor(cold, device=self._device)
+        fresh = torch.tensor(cold).to(self._device, non_blocking=True)
         return Batch(*(torch.stack(column) for column in zip(*rows, strict=True))), fresh
 
     def _begin(self, step: int) -> Batch:

@@ -19,7 +19,7 @@ def choose_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
     except RuntimeError as error:
-        raise ValueError(f"--device must be auto, cpu, cuda or cuda:N, got {name!r}") from error
+        raise ValueError(f"--device must be auto, cpu, cuda, cuda:N or mps, got {name!r}") from error
     if device.type == "cuda":
         if not torch.cuda.is_available():
             raise ValueError(f"--device {name}: torch finds no CUDA device")
@@ -74,6 +74,10 @@ class Workers:
             dist.all_reduce(value)
         return value / self.count
 
+    def wait(self) -> None:
+        if self.count > 1:
+            dist.barrier()
+
     def gather(self, value: Tensor) -> list[Tensor]:
         """Every worker's `value`, in the order of their ranks."""
         if self.count == 1:
@@ -87,6 +91,9 @@ class Workers:
 def join_workers(device: torch.device) -> Iterator[Workers]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Workers(device)
+        return
+    if dist.is_initialized():
+        yield Workers(device, dist.get_rank(), dist.get_world_size())
         return
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:

@@ -1,22 +1,26 @@
-"""What a run reports: curves for TensorBoard, and a line for each validation."""
+"""What a run reports: curves for TensorBoard, if that is installed, and a line for each validation."""
 
+import math
+import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from tqdm import tqdm
 
-from diffaec.errors import FileError
+from diffaec.storage.files import writing
 from diffaec.training.checkpoint import Progress
 
 
 class Log:
     def __init__(self, out: Path, first_step: int, enabled: bool) -> None:
-        from torch.utils.tensorboard import SummaryWriter
+        self._writer = None
+        with writing(out):
+            out.mkdir(parents=True, exist_ok=True)
+            if enabled and find_spec("tensorboard"):
+                from torch.utils.tensorboard import SummaryWriter
 
-        try:
-            # Purging hides what a killed run logged after its last checkpoint.
-            self._writer = SummaryWriter(str(out / "logs"), purge_step=first_step + 1) if enabled else None
-        except OSError as error:
-            raise FileError(out, f"cannot be written: {error.strerror}") from error
+                # Purging hides what a killed run logged after its last checkpoint.
+                self._writer = SummaryWriter(str(out / "logs"), purge_step=first_step + 1)
 
     def _scalars(self, group: str, step: int, figures: dict[str, float]) -> None:
         if self._writer:
@@ -30,6 +34,14 @@ class Log:
         self._scalars("valid", progress.step, scores)
         figures = ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
         tqdm.write(f"step {progress.step} ({progress.seconds / 60:.1f} min, {progress.skipped} skipped): {figures}")
+        sys.stdout.flush()
+
+    def verdict(self, progress: Progress) -> None:
+        if not math.isfinite(progress.best_loss):
+            raise ValueError("no validation gave a finite loss, so no model was written")
+        if progress.start_loss is not None and progress.best_loss > progress.start_loss:
+            losses = f"{progress.best_loss:.4f} against {progress.start_loss:.4f}"
+            tqdm.write(f"warning: the trained model validates worse than the starting model: {losses}", sys.stderr)
 
     def close(self) -> None:
         if self._writer:

@@ -11,8 +11,11 @@ from diffaec.dsp.replaceable import replacing
 from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.losses import LOSSES, Chunk
 from diffaec.models.canceller import Canceller, Output
+from diffaec.models.own_parts import whole_initial_state
 from diffaec.training.feed import Batch
 from diffaec.training.recipe import Recipe
+
+WaveformLoss = Callable[[Tensor, Tensor], Tensor]  # of the result and the truth, (calls, time) each
 
 
 class Carry(NamedTuple):
@@ -23,7 +26,7 @@ class Carry(NamedTuple):
 
 
 def initial_carry(aec: Canceller, rows: int) -> Carry:
-    return Carry(aec.initial_state((rows,)), aec.stft.window.new_zeros(rows, aec.config.block))
+    return Carry(whole_initial_state(aec, rows), aec.stft.window.new_zeros(rows, aec.config.block))
 
 
 def near_magnitudes(aec: Canceller, batch: Batch) -> Tensor:
@@ -50,21 +53,32 @@ def in_bounded_memory(loss: Callable[[Chunk], Tensor], chunk: Chunk, recompute_b
     return torch.stack([checkpoint(share, *group, use_reentrant=False) for group in groups]).sum()
 
 
-def weigh_losses(recipe: Recipe, aec: Canceller, out: Output, batch: Batch, previous_error: Tensor) -> Tensor:
+def weigh_losses(
+    recipe: Recipe,
+    aec: Canceller,
+    out: Output,
+    batch: Batch,
+    previous_error: Tensor,
+    own_loss: WaveformLoss | None = None,
+) -> Tensor:
     def weighed(chunk: Chunk) -> Tensor:
         with replacing(REPLACEMENTS):
             return torch.stack([weight * LOSSES[name](chunk) for name, weight in recipe.loss.items() if weight]).sum()
 
     chunk = Chunk(aec.stft, out, batch.near, batch.echo, previous_error, batch.level)
+    if own_loss:
+        return own_loss(out.near, chunk.late_near).mean()
     return in_bounded_memory(weighed, chunk, recipe.recompute_blocks)
 
 
 class Objective(nn.Module):
     """A module, so that DistributedDataParallel sees the whole of a step's forward pass."""
 
-    def __init__(self, aec: Canceller, recipe: Recipe, bfloat16: bool) -> None:
+    def __init__(self, aec: Canceller, recipe: Recipe, bfloat16: bool, own_loss: WaveformLoss | None = None) -> None:
         super().__init__()
         self.aec, self.recipe, self.mixed_precision = aec, recipe, bfloat16
+        self.own_loss = own_loss
+        aec.comfort_noise = False  # the target has none
         aec.detach_filter = recipe.mode != "joint"
         aec.fuse, aec.recompute_blocks = recipe.fuse, recipe.recompute_blocks
 
@@ -72,5 +86,5 @@ class Objective(nn.Module):
         oracle = near_magnitudes(self.aec, batch) if self.recipe.mode == "separate" else None
         with torch.autocast(batch.mic.device.type, torch.bfloat16, enabled=self.mixed_precision):
             out, state = self.aec.run(batch.mic, batch.far, carry.state, oracle)
-        loss = weigh_losses(self.recipe, self.aec, out, batch, carry.error)
+        loss = weigh_losses(self.recipe, self.aec, out, batch, carry.error, self.own_loss)
         return loss, Carry(state, out.error[:, -self.aec.config.block :])

@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Recipe:
-    """docs/training.md describes each key."""
+    """docs/settings.md describes each key."""
 
     format_version: int = bounded(FORMAT_VERSION, 1)
     mode: str = one_of("joint", "detached", "separate")
@@ -90,8 +90,19 @@ def _override(values: dict[str, Any], assignment: str) -> None:
     target[name] = value
 
 
+def shipped_recipes() -> dict[str, Path]:
+    """An installed package holds a copy of the repository's `train/recipes`."""
+    package = Path(__file__).parents[1]
+    folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "train" / "recipes"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
 def read_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
-    """Read a recipe, then apply overrides such as `steps=100` or `model.width=128`."""
+    """Read a recipe by its path or shipped name, then apply overrides such as `steps=100` or `model.width=128`."""
+    if not path.is_file() and not path.suffix:
+        if str(path) not in (shipped := shipped_recipes()):
+            raise FileError(path, f"is neither a file nor a shipped recipe ({', '.join(shipped)})")
+        path = shipped[str(path)]
     check_readable(path)
     raw = path.read_bytes()
     try:

@@ -66,5 +66,7 @@ class Soap(torch.optim.Optimizer):
         for group in self.param_groups:
             for weight in group["params"]:
                 if weight.grad is not None:
-                    direction = _direction(self.state[weight], weight.grad.reshape(len(weight), -1))
+                    direction = _direction(
+                        self.state[weight], weight.grad.reshape(len(weight) if weight.ndim else 1, -1)
+                    )
                     weight -= group["lr"] * direction.view_as(weight)

@@ -1,6 +1,7 @@
 """The model and the scenes with which a run begins."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 
@@ -26,9 +27,14 @@ def scene_source(recipe: Recipe, corpus: Corpus) -> Callable[[Dice], Scenes]:
     return PaperScenes(corpus, vary_voices=True, loose_share=recipe.loose_share)
 
 
-def first_model(recipe: Recipe) -> Canceller:
-    """A new model, or the weights that `start` names under any changes that `model` makes to their config."""
+def first_model(recipe: Recipe, checkpoint: Path | None = None) -> Canceller:
+    """A new model, or the weights that `start` names under any changes that `model` makes to their config.
+
+    A run that resumes has the model of its checkpoint, whatever a shipped name has come to mean.
+    """
     torch.manual_seed(recipe.seed)
+    if checkpoint and checkpoint.exists():
+        return load(checkpoint)
     return grown(load(recipe.start), recipe.model) if recipe.start else build(recipe.model)
 
 

@@ -5,17 +5,17 @@ import torch
 from diffaec.losses import Chunk, erle, filter_erle
 from diffaec.models.canceller import Canceller
 from diffaec.training.feed import Batch
-from diffaec.training.objective import initial_carry, weigh_losses
+from diffaec.training.objective import WaveformLoss, initial_carry, weigh_losses
 from diffaec.training.recipe import Recipe
 
 
 @torch.no_grad()
-def validate(aec: Canceller, recipe: Recipe, scenes: Batch) -> dict[str, float]:
+def validate(aec: Canceller, recipe: Recipe, scenes: Batch, own_loss: WaveformLoss | None = None) -> dict[str, float]:
     carry = initial_carry(aec, len(scenes.mic))
     out, _ = aec.run(scenes.mic, scenes.far, carry.state)
     whole = Chunk(aec.stft, out, scenes.near, scenes.echo, carry.error, scenes.level)
     return {
-        "loss": weigh_losses(recipe, aec, out, scenes, carry.error).item(),
+        "loss": weigh_losses(recipe, aec, out, scenes, carry.error, own_loss).item(),
         "filter_erle": -filter_erle(whole).item(),
         "output_erle": -erle(whole).item(),
     }

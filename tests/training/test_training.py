@@ -85,7 +85,7 @@ def test_the_device_model_fits_one_batch(recipe, data, tmp_path, monkeypatch):
     """Device scenes vary too much for a few steps to show on unseen ones, so it validates on what it trains on."""
     for module in ("diffaec.training.loop", "diffaec.training.feed"):
         monkeypatch.setattr(f"{module}.Dice", lambda _, *shape: Dice([0], *shape))
-    monkeypatch.setattr("diffaec.training.loop.Corpus", lambda folders, _: Corpus(folders, "train"))
+    monkeypatch.setattr("diffaec.training.data.Corpus", lambda folders, _: Corpus(folders, "train"))
     device = ["scenes=device", "model.architecture=device", "loss.compressed=1", "recompute_blocks=4"]
     assert loss_ratio(recipe, data, tmp_path, *device, "scene_chunks=1", "chunk_blocks=12") < 0.8
 

@@ -52,6 +52,7 @@ static void lay_out_adaptive(diffaec_call *call, const Config *config, int bins)
     keep_complex(call, &call->filter.far_end, "adaptive.filter.far", partitions, bins, 0);
     keep_complex(call, &call->filter.weights, "adaptive.filter.weights", partitions, bins, 0);
     keep_real(call, &call->filter.uncertainty, "adaptive.filter.uncertainty", partitions, bins);
+    keep_real(call, &call->filter.precision, "adaptive.filter.precision", bins, 0);
     keep_real(call, &call->drift, "adaptive.drift", 1, 0);
     keep_real(call, &call->mean_error_power, "adaptive.mean_error_power", bins, 0);
     keep_real(call, &call->mic_peak, "adaptive.mic_peak", bins, 0);
@@ -230,4 +231,13 @@ void diffaec_process(diffaec_call *call, const float *mic, const float *far_end,
         if (broken) diffaec_call_reset(call), clear(out, block);
     }
     set_float_mode(mode);
+}
+
+void diffaec_process_with_error(diffaec_call *call, const float *mic, const float *far_end, float *out, float *error,
+                                size_t blocks) {
+    size_t block = call->model->config.block;
+    for (size_t at = 0; at < blocks * block; at += block) {
+        diffaec_process(call, mic + at, far_end + at, out + at, 1);
+        copy(error + at, call->error.data, (int)block);
+    }
 }

@@ -23,7 +23,7 @@ typedef struct {
 
 typedef struct {
     Spectra far_end, weights;
-    Grid uncertainty;
+    Grid uncertainty, precision;
 } FilterState;
 
 typedef struct {
@@ -79,7 +79,7 @@ enum {
     INNOVATION_FACTOR,
     OBSERVATION,
     UNEXPLAINED,
-    INVERSE,
+    SPARE,
     PATH_POWER,
     TURN,
     STEERING

@@ -59,7 +59,7 @@ static void predict(diffaec_call *call, int moved) {
 
     vec *far_power = powers(call, FAR_POWER), *mic_peak = vrow(&call->mic_peak, 0),
         *far_peak = vrow(&call->far_peak, 0);
-    vec *largest = steering(call, INVERSE);
+    vec *largest = steering(call, SPARE);
     COUNT (b, config->partitions) {
         Spectrum x = spectrum(&filter->far_end, b);
         EACH (k, bins) far_power[k] = (b ? far_power[k] : splat(0)) + power(get(x, k));
@@ -154,7 +154,7 @@ static void adapt(diffaec_call *call) {
 
 static void guard(diffaec_call *call) {
     const Grid *moments = &call->postfilter.moments;
-    vec *keep = steering(call, INVERSE);
+    vec *keep = steering(call, SPARE);
     EACH (k, moments->columns) {
         keep[k] = overshoot_guard(vrow(moments, 0)[k], vrow(moments, 1)[k]);
         vrow(moments, 1)[k] *= keep[k] * keep[k], vrow(moments, 2)[k] *= keep[k], vrow(moments, 3)[k] *= keep[k];

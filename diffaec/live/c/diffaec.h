@@ -41,6 +41,9 @@ DIFFAEC_API void diffaec_comfort_noise(diffaec_call *call, int on);
 /* Cancels the echo of `far_end` in `mic`, for so many whole blocks. `out` is one block late, and may be `mic`.
  * It does not allocate, lock or call the system. A sample that is not finite counts as zero. */
 DIFFAEC_API void diffaec_process(diffaec_call *call, const float *mic, const float *far_end, float *out, size_t blocks);
+/* The same, and also the linear filter's error, which is not late. */
+DIFFAEC_API void diffaec_process_with_error(diffaec_call *call, const float *mic, const float *far_end, float *out,
+                                            float *error, size_t blocks);
 
 /* The state is a list of float arrays, named as in a stream's `state_dict`. This gives the name and shape of one,
  * with 0 for each dimension that it lacks; or NULL past the last. */

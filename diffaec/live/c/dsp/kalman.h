@@ -45,7 +45,7 @@ static void expected_residual(diffaec_call *call, vec *sum) {
 static void correct(diffaec_call *call, Spectrum error, const vec *noise) {
     FilterState *state = &call->filter;
     int bins = call->model->bins;
-    vec *inverse = steering(call, INVERSE);
+    vec *inverse = vrow(&state->precision, 0);
     expected_residual(call, inverse);
     EACH (k, bins) inverse[k] = 1 / (inverse[k] + FRAME_OVER_BLOCK * noise[k] + SILENCE);
 

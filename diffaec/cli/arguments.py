@@ -1,0 +1,121 @@
+"""The command line's verbs and options."""
+
+import argparse
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from diffaec import __version__
+from diffaec.recordings.pcm import FORMATS as PCM_FORMATS
+
+CANCEL_FORMS = """\
+forms:
+  diffaec cancel MIC FAR -o OUT
+  diffaec cancel BOTH --mic-channel 0 --far-channel 1 -o OUT
+  diffaec cancel BOTH.mkv --mic-track 0 --far-track 1 -o OUT
+  diffaec cancel FOLDER -o FOLDER      pairs named ID_mic and ID_lpb (or ID_far)
+
+WAV, FLAC, Ogg, AIFF, MP3, m4a, mp4, WebM, mkv and more, at 8 to 96 kHz, with up to 32 channels.
+Exit code: 0 done, 1 a file could not be used, 2 wrong usage, 130 interrupted."""
+
+
+def _channels(text: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"expected channel numbers from 0, such as 0 or 0,1; got {text!r}")
+    return [int(part) for part in text.split(",")]
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"expected a whole number from {least}, got {text!r}")
+        return int(text)
+
+    return parse
+
+
+def _milliseconds(text: str) -> float:
+    with suppress(ValueError):
+        if abs(float(text)) < 1e9:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected milliseconds, such as 250 or -1200.5; got {text!r}")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="diffaec", description="Remove a loudspeaker's echo from a microphone.")
+    parser.add_argument("--version", action="version", version=f"diffaec {__version__}")
+    verbs = parser.add_subparsers(dest="verb", required=True)
+
+    cancel = verbs.add_parser(
+        "cancel",
+        help="clean a recording, or a folder of them",
+        epilog=CANCEL_FORMS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    cancel.add_argument("mic", type=Path, metavar="MIC", help="the microphone's recording, or a folder of pairs")
+    cancel.add_argument("far", type=Path, metavar="FAR", nargs="?", help="the far end: what the loudspeaker played")
+    cancel.add_argument("-o", "--output", type=Path, metavar="OUT", required=True, help="its name sets the format")
+    cancel.add_argument("--mic-channel", type=_channels, metavar="N[,N]", help="which channels, counted from 0")
+    cancel.add_argument("--far-channel", type=_channels, metavar="N[,N]", help="likewise for the far end")
+    cancel.add_argument("--mic-track", type=_whole(0), metavar="N", help="which audio track of a container, from 0")
+    cancel.add_argument("--far-track", type=_whole(0), metavar="N", help="likewise for the far end")
+    cancel.add_argument("--raw-rate", type=_whole(1), metavar="HZ", help="of files with no header")
+    cancel.add_argument(
+        "--raw-format", choices=PCM_FORMATS, default="s16le", metavar="FORMAT", help="s16le, f32le, ..."
+    )
+    cancel.add_argument("--raw-channels", type=_whole(1), default=1, metavar="N")
+    cancel.add_argument("--shift-ms", type=_milliseconds, metavar="MS", help="delay the far end by this; do not align")
+    cancel.add_argument("--causal", action="store_true", help="give a stream's result: no looking ahead, no aligning")
+    cancel.add_argument("--plot", type=Path, metavar="PNG", help="draw the call; for a folder, a folder of pictures")
+    cancel.add_argument("--json", action="store_true", help="print one JSON object for each call")
+
+    demo = verbs.add_parser("demo", help="clean a small call that ships with diffaec")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FOLDER",
+        default=Path("diffaec-demo"),
+        help="default: %(default)s",
+    )
+
+    export = verbs.add_parser("export", help="write a model as one ONNX file, for live use")
+    export.add_argument("-o", "--output", type=Path, metavar="ONNX", required=True)
+
+    train = verbs.add_parser("train", help="train a model; the same command again resumes")
+    train.add_argument(
+        "recipe", type=Path, metavar="RECIPE", help="a TOML file, or a shipped name such as joint or default"
+    )
+    train.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the model, checkpoint and logs")
+    train.add_argument("--data", type=Path, metavar="DIR", help="holds speech/ and rir/, and may hold more; or demo")
+    train.add_argument("--calls", type=Path, metavar="DIR", help="recorded calls, in place of simulated ones")
+    train.add_argument("--speech", type=Path, metavar="DIR", help="speech, such as LibriSpeech, in place of DIR/speech")
+    train.add_argument("--rooms", type=Path, metavar="DIR", help="room responses, in place of DIR/rir")
+    train.add_argument("--steps", type=int, metavar="N", help="in place of the recipe's")
+    train.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a recipe key")
+
+    score = verbs.add_parser("score", help="measure models on a folder of calls")
+    score.add_argument("folder", type=Path, metavar="DIR", help="calls, laid out as for train --calls")
+    score.add_argument("--model", nargs="+", action="extend", metavar="NAME_OR_PATH", help="default: default")
+    score.add_argument("--split", choices=("train", "valid", "test"), help="default: all calls")
+    score.add_argument("--json", action="store_true", help="print one JSON object for each call and model")
+
+    check = verbs.add_parser("check", help="check a GPU against the CPU, and measure its speed")
+    check.add_argument("--model", nargs="+", default=["default", "paper"], metavar="NAME_OR_PATH")
+    check.add_argument("--batch", type=_whole(1), default=16, metavar="N")
+    check.add_argument("--eager", action="store_true", help="leave out the compiled step, which takes minutes")
+
+    for verb in (train, check):
+        verb.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+    for verb in (cancel, demo, export):
+        verb.add_argument(
+            "--model",
+            default="default",
+            metavar="NAME_OR_PATH",
+            help="default, default-1, paper, paper-joint or a file",
+        )
+    for verb in (cancel, export):
+        verb.add_argument(
+            "--no-comfort-noise", dest="comfort_noise", action="store_false", help="silence where all is removed"
+        )
+    return parser

@@ -1,0 +1,132 @@
+"""Roughly where each moment of the far end is heard in the microphone: the best route through all offsets.
+
+Viterbi's algorithm runs along the far end, since all of that was played at some time. Its states are offsets in
+frames; staying earns the likeness of the two shapes, and a jump costs.
+"""
+
+import itertools
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from diffaec.config import SAMPLE_RATE
+from diffaec.recordings import spectra
+from diffaec.recordings.spectra import BANDS, HOP
+from diffaec.recordings.spool import Reader, Spool
+
+SECOND = SAMPLE_RATE / HOP  # in frames
+STEP, BATCH = 16, 256  # frames between jumps, and between readings of the spools
+JUMP_COST = 7.0
+BACK_COST = 0.5  # more for each frame that the microphone would have lost, or any repeated phrase would lure it away
+WIDE = (-int(320 * SECOND), int(320 * SECOND))  # offsets searched, around the last that was sure
+NARROW = (-int(30 * SECOND), int(80 * SECOND))  # and while the echo is plain
+PLAIN = 0.08  # likeness per frame
+SETTLING = 40 * SECOND  # of the far end's sound, before the search may narrow
+CHANCE = 0.2  # the deviation of a sum of likenesses, per root of the far end's frames
+
+
+class Leg(NamedTuple):
+    """Frames `start` to `stop` of the far end are `offset` frames later in the microphone."""
+
+    start: int
+    stop: int
+    offset: int
+
+
+class _Jump(NamedTuple):
+    before: int  # the index of the jump before it, or -1
+    frame: int
+    offset: int  # that was left
+
+
+def describe(signal: Reader, samples: int, into: Spool) -> None:
+    """Fill a spool with each frame's shape and, last, its level in dB."""
+    for start in range(0, samples, 4 * BATCH * HOP):
+        count = min(4 * BATCH, -(-(samples - start) // HOP))
+        powers = spectra.power(spectra.analyse(signal(start - HOP, (count + 1) * HOP)))
+        into.append(np.column_stack([spectra.shapes(powers), 10 * np.log10(powers[:, 8:104].sum(-1) + 1e-12)]))
+
+
+def likeness(far: np.ndarray, mic: np.ndarray) -> np.ndarray:
+    """Of the shapes `far` (frames, BANDS) with each stretch of the longer `mic`, summed over the frames."""
+    products = far @ mic.T
+    rows, columns = products.strides
+    return as_strided(products, (len(far), len(mic) - len(far) + 1), (rows + columns, columns)).sum(0)
+
+
+def strengths(mics: Spool, fars: Spool, leg: Leg, later: int = 0) -> np.ndarray:
+    """In deviations of chance, the likeness over a leg's first minute, at its offset and so many after."""
+    total, weight = np.zeros(later + 1), 1.0
+    for start in range(leg.start, min(leg.stop, leg.start + int(60 * SECOND)), BATCH):
+        far = fars.read(start, min(BATCH, leg.stop - start))[:, :BANDS]
+        total += likeness(far, mics.read(start + leg.offset, len(far) + later)[:, :BANDS])
+        weight += np.square(far).sum()
+    return total / (CHANCE * weight**0.5)
+
+
+class _Trellis:
+    def __init__(self, offsets: range) -> None:
+        self.offsets = offsets
+        # Of routes that fit alike, the one that begins nearest to zero wins.
+        self.scores = -2e-4 * np.abs(np.array(offsets, np.float32))
+        self.last_jumps = np.full(len(offsets), -1, np.int32)
+        self.jumps: list[_Jump] = []
+
+    @property
+    def best(self) -> int:
+        return self.offsets[int(self.scores.argmax())]
+
+    def move_to(self, offsets: range) -> None:
+        index = np.array(offsets) - self.offsets.start
+        known, index = (index >= 0) & (index < len(self.offsets)), index.clip(0, len(self.offsets) - 1)
+        if known.any():
+            self.scores = np.where(known, self.scores[index], -np.inf).astype(np.float32)
+            self.offsets, self.last_jumps = offsets, self.last_jumps[index]
+
+    def allow_jump(self, frame: int) -> None:
+        """From the best state only, so that one record a step is the whole history."""
+        best = int(self.scores.argmax())
+        self.scores -= self.scores[best]
+        arriving = np.full_like(self.scores, -JUMP_COST)
+        arriving[:best] -= BACK_COST * np.arange(best, 0, -1, dtype=np.float32)
+        self.jumps.append(_Jump(int(self.last_jumps[best]), frame, self.offsets[best]))
+        np.putmask(self.last_jumps, arriving > self.scores, len(self.jumps) - 1)
+        np.maximum(self.scores, arriving, out=self.scores)
+
+    def legs(self, frames: int) -> list[Leg]:
+        ends = [_Jump(int(self.last_jumps[self.scores.argmax()]), frames, self.best)]
+        while ends[-1].before >= 0:
+            ends.append(self.jumps[ends[-1].before])
+        return [Leg(a.frame, b.frame, b.offset) for a, b in itertools.pairwise([_Jump(-1, 0, 0), *reversed(ends)])]
+
+
+def find_route(mics: Spool, fars: Spool) -> list[Leg]:
+    """Legs that cover the far end. Where it has no echo, they follow chance."""
+
+    def around(centre: int, reach: tuple[int, int]) -> range:
+        return range(max(centre + reach[0], -fars.frames), min(centre + reach[1], mics.frames) + 1)
+
+    trellis, sure, heard = _Trellis(around(0, WIDE)), 0, 0.0
+    recent: deque[tuple[float, float]] = deque(maxlen=32)  # each step's gain and weight
+    for first in range(0, fars.frames, BATCH):
+        offsets, far = trellis.offsets, fars.read(first, BATCH)[:, :BANDS]
+        if np.square(far).sum() < 0.1:
+            continue
+        mic = mics.read(first + offsets.start, len(offsets) + BATCH - 1)[:, :BANDS]
+        for at in range(0, BATCH, STEP):
+            if (weight := float(np.square(far[at : at + STEP]).sum())) > 0.05:
+                trellis.allow_jump(first + at)
+                now = first + at + offsets.start
+                low, high = (min(max(0, frame - now), len(offsets)) for frame in (-STEP, mics.frames))
+                if low < high:
+                    trellis.scores[low:high] += likeness(far[at : at + STEP], mic[at + low : at + high + STEP - 1])
+                recent.append((float(trellis.scores.max()), weight))
+                heard += weight
+        gain, weight = np.sum(recent, 0) if recent else (0, 0)
+        plain = gain > PLAIN * weight + JUMP_COST / 2
+        sure = trellis.best if plain else sure
+        if heard > SETTLING:
+            trellis.move_to(around(sure, NARROW if plain else WIDE))
+    return trellis.legs(fars.frames)

@@ -1,0 +1,70 @@
+"""Scenes cut from whole calls: files, or the items of a Dataset."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from diffaec.scenes.calls import Call
+from diffaec.scenes.corpus import Recordings
+from diffaec.scenes.mixing import Dice, Scenes, normalise, rms, turns, varied_excerpts
+
+
+def signals_of(item: Any) -> list[np.ndarray]:
+    """An item's microphone, far end and talker, each (time,)."""
+    if isinstance(item, dict):
+        item = [item.get(name) for name in ("mic", "far", "near")]
+    if len(item) != 3 or any(signal is None for signal in item):
+        raise ValueError("expected each call to be (mic, far, near)")
+    signals = [torch.as_tensor(signal).detach().squeeze() for signal in item]
+    if any(signal.shape != signals[0].shape or signal.ndim != 1 or not len(signal) for signal in signals):
+        raise ValueError(f"expected mic, far and near of one shape (time,), got {[tuple(s.shape) for s in signals]}")
+    if not all(signal.is_floating_point() for signal in signals):
+        raise ValueError(f"expected floating-point calls with full scale at 1.0, got {signals[0].dtype}")
+    return [signal.float().numpy(force=True) for signal in signals]
+
+
+@dataclass
+class RecordedScenes:
+    """Each scene is a random stretch of a random call. A call that is too short is repeated.
+
+    Attributes:
+        calls: `Call`s, or anything with a length whose items are (mic, far, near) at 16 kHz.
+        talkers: speech to add to the calls that have only the far end's echo.
+        indices: those of `calls` to draw from; by default all.
+    """
+
+    calls: Any
+    talkers: Recordings | None = None
+    indices: Sequence[int] | None = None
+
+    def __call__(self, dice: Dice) -> Scenes:
+        indices = range(len(self.calls)) if self.indices is None else self.indices
+        items = [self.calls[indices[place]] for place in dice.rng.integers(len(indices), size=dice.count)]
+        mic, far, near, echo = dice.tensor(np.stack([self._stretch(dice, item) for item in items], 1))
+        alone = [[isinstance(item, Call) and item.near is None] for item in items]
+        if self.talkers and np.any(alone):
+            voice = normalise(varied_excerpts(dice, self.talkers, self.talkers.pick(dice.rng, dice.count)))
+            added = (
+                voice * turns(dice, (0.4, 4), (0.5, 4)) * rms(mic) * dice.gain(-15, 8) * dice.tensor(np.array(alone))
+            )
+            mic, near = mic + added, near + added
+        return Scenes(mic, far, near, echo, mic - near - echo)
+
+    @staticmethod
+    def _stretch(dice: Dice, item: Any) -> np.ndarray:
+        """(4, time). Where the echo is not known, all that is not the talker counts as echo."""
+        if isinstance(item, Call):
+            mic, far, near, echo = item.read(
+                int(dice.rng.integers(1 + max(0, item.samples - dice.samples))), dice.samples
+            )
+            near = np.zeros_like(mic) if near is None else near
+        else:
+            signals, echo = signals_of(item), None
+            start = dice.rng.integers(1 + max(0, len(signals[0]) - dice.samples))
+            mic, far, near = (signal[start : start + dice.samples] for signal in signals)
+        return np.stack(
+            [np.resize(signal, dice.samples) for signal in (mic, far, near, mic - near if echo is None else echo)]
+        )
