@@ -1,15 +1,23 @@
 """What pyproject.toml cannot say: the native engine, which is optional, and where the recipes go."""
 
+from contextlib import suppress
 from glob import glob
 
 from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import FileError
 
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-strict-aliasing", "-fvisibility=hidden", "-Wall", "-Wextra"]
 
 
 class BuildLibrary(build_ext):
     """The engine is a plain C library that ctypes loads, so it has no entry point for Python."""
+
+    def run(self) -> None:
+        super().run()
+        # Run from a clone, Python finds the clone's package before the installed one, so that needs the engine too.
+        with suppress(OSError, FileError):
+            self.copy_extensions_to_source()
 
     def get_export_symbols(self, extension: Extension) -> list[str]:
         return []

@@ -3,6 +3,7 @@ import functools
 import numpy as np
 import scipy.signal
 import soundfile
+import soxr
 import torch
 
 from diffaec import DeviceCanceller, DeviceConfig, PaperCanceller, PaperConfig
@@ -10,6 +11,10 @@ from diffaec.cli.demo import DEMO_CALL
 from diffaec.fast.unroll import gather
 
 RATE = 16000
+EVERY_PART = dict.fromkeys(["loudspeaker", "declip", "envelopes", "leakage", "holes"], True) | {
+    "slow_memory": 0.9,
+    "comfort_noise": 0.05,
+}
 KINDS = ["paper", "device"]
 
 
@@ -18,7 +23,7 @@ def tiny(kind, **changes):
     if kind == "paper":
         return PaperCanceller(PaperConfig(**{"block": 32, "partitions": 3, "width": 8, "minimum_blocks": 5} | changes))
     sizes = {"block": 32, "partitions": 3, "width": 8, "bands": 6, "delay_blocks": 6}
-    return DeviceCanceller(DeviceConfig(**sizes | {"loudspeaker": True, "declip": True} | changes))
+    return DeviceCanceller(DeviceConfig(**sizes | EVERY_PART | changes))
 
 
 def agreement(expected, found):
@@ -68,3 +73,12 @@ def call_with_path_change(seconds=16):
     mic, far = (np.resize(signal, seconds * RATE) for signal in demo_call())
     half = len(far) // 2
     return np.concatenate([mic[:half], echo_of(far, 1, 3000)[half:] + 0.3 * mic[:half]]), far
+
+
+def speech(seed, seconds):
+    """Snippets of the demo's voice at many speeds, so that nothing repeats."""
+    rng, pieces = np.random.default_rng(seed), []
+    voice = np.concatenate([demo_call()[1][RATE // 4 : 5 * RATE], demo_call()[1][25 * RATE // 4 : 10 * RATE]])
+    while sum(map(len, pieces)) < seconds * RATE:
+        pieces.append(soxr.resample(voice[rng.integers(len(voice) - RATE) :][:RATE], rng.uniform(0.6, 1.3), 1, "QQ"))
+    return np.concatenate(pieces)[: seconds * RATE]

@@ -53,3 +53,10 @@ def test_measures_refuse_what_they_cannot_score():
         metrics.pesq(torch.ones(30 * RATE), torch.ones(30 * RATE))
     with pytest.raises(ValueError, match="one shape"):
         metrics.erle(torch.ones(3), torch.ones(1))
+
+
+def test_the_talkers_level_counts_a_loss_but_no_phase_shift_or_other_sound():
+    near = torch.tensor(demo_call()[1][: 5 * RATE])
+    assert metrics.talker_level(near, 0.5 * near) == pytest.approx(-6.02, abs=0.01)
+    assert metrics.talker_level(near, -near.roll(8) + near.std() * torch.randn_like(near)) == pytest.approx(0, abs=0.2)
+    assert metrics.talker_level(near, 0 * near) == -60

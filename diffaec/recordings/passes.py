@@ -1,7 +1,8 @@
 """A recording through the canceller: forwards as a stream would, and then backwards in time.
 
 Run backwards, the network sees each word's end before its start, and so errs elsewhere. The filter could not
-follow a room backwards, so that pass is given the forward estimate of the echo in place of the far end.
+follow a room backwards, so that pass gets the forward filter's error as its microphone, and its estimate as the
+far end.
 """
 
 from collections.abc import Callable
@@ -62,11 +63,11 @@ def backwards(
     """`engine` must search few delays: backwards, a voice that returns in the far end would look like an echo."""
     block = engine.block
 
-    def mic_back(start: int, count: int) -> np.ndarray:
-        return mic(samples - start - count, count)[::-1]
+    def error_back(start: int, count: int) -> np.ndarray:
+        return (mic(samples - start - count, count) - echo.read(samples - start - count, count))[::-1]
 
     def echo_back(start: int, count: int) -> np.ndarray:
-        """A block ahead of the microphone, where the filter expects a far end."""
+        """A block ahead of the error, where the filter expects a far end."""
         return echo.read(samples - start - count - block, count)[::-1]
 
     def keep(start: int, near: np.ndarray, _: np.ndarray) -> None:
@@ -74,8 +75,8 @@ def backwards(
         advance(len(near))
 
     engine.set(engine.cold(echo.width))
-    rehearse(engine, mic_back, echo_back, 0, min(BACKWARD_REHEARSAL, samples // 8))
-    forwards(engine, mic_back, echo_back, samples, keep)
+    rehearse(engine, error_back, echo_back, 0, min(BACKWARD_REHEARSAL, samples // 8))
+    forwards(engine, error_back, echo_back, samples, keep)
 
 
 def blend(first: np.ndarray, second: np.ndarray) -> np.ndarray:

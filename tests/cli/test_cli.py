@@ -17,6 +17,7 @@ import torch
 
 from diffaec import metrics
 from diffaec.cli import main
+from diffaec.recordings.audit import Audit
 from diffaec.recordings.reading import Recording
 from diffaec.recordings.timeline import Timeline
 from diffaec.recordings.tracks import Track
@@ -240,12 +241,12 @@ def test_a_bad_output_is_refused_and_inputs_stay(name, words, short, fast, tmp_p
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_leaves_no_partial_output(interrupt, tmp_path):
     files = write(tmp_path / "m.wav", np.tile(MIC, 30)), write(tmp_path / "f.wav", np.tile(FAR, 30))
     command = [sys.executable, "-m", "diffaec", "cancel", *files, "-o", tmp_path / "o.wav"]
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(interrupt, signal.SIG_DFL)
     ) as process:
         while process.poll() is None and not any(path.stat().st_size > 1000 for path in tmp_path.glob(".*.part")):
             time.sleep(0.02)
@@ -309,8 +310,8 @@ def test_the_demo_removes_the_echo_and_keeps_the_talker(model, decibels, tmp_pat
 
 @pytest.mark.parametrize(("left", "decibels"), [(1e-3, 30), (0, 60)])
 def test_a_few_words_of_the_near_end_do_not_hide_how_much_echo_went(left, decibels):
-    powers = np.ones((3, 500, 257))
-    powers[2, :400] = left
-    timeline = Timeline(500, 256)
-    timeline.add(powers, 0.0)
-    assert timeline.reduction() == pytest.approx(decibels, abs=0.01)
+    powers = np.random.default_rng(0).exponential(size=(1, 512, 257)).repeat(3, 0)
+    powers[2, :416] *= left
+    audit = Audit()
+    audit.add(powers)
+    assert np.nanmedian(audit.verdict(True, 8)[0]) == pytest.approx(decibels, abs=0.01)

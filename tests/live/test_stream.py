@@ -35,8 +35,10 @@ def long_call(default):
     return mic, far, default(torch.tensor(mic), torch.tensor(far)).near
 
 
-@pytest.fixture(params=["torch", "exported"])
+@pytest.fixture(params=["torch", "exported", "native"])
 def new_stream(request, default, exported):
+    if request.param == "native":
+        return lambda: runtime.Stream(engine="native")
     return default.stream if request.param == "torch" else lambda: runtime.Stream(exported)
 
 

@@ -11,6 +11,7 @@ from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, find_split
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, convolve, varied_excerpts
 from diffaec.scenes.paper_scenes import PaperScenes
+from diffaec.scenes.wild_scenes import WildScenes
 from diffaec.training.feed import Feed
 from diffaec.training.recipe import Recipe
 from tests.helpers import RATE, agreement, room
@@ -21,7 +22,9 @@ def corpus(data):
     return Corpus(Folders.under(data), "train")
 
 
-@pytest.mark.parametrize("source", [PaperScenes, lambda corpus: PaperScenes(corpus, True, 0.5), DeviceScenes])
+@pytest.mark.parametrize(
+    "source", [PaperScenes, lambda corpus: PaperScenes(corpus, True, 0.5), DeviceScenes, WildScenes]
+)
 def test_scenes_repeat_from_a_seed_and_are_the_sum_of_their_parts(corpus, source):
     first, again, other = (source(corpus)(Dice([seed], 12, 20000)) for seed in (1, 1, 2))
     assert all(map(torch.equal, first, again))

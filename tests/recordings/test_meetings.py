@@ -1,0 +1,124 @@
+"""Two recordings that are not in step, and what the report says of them."""
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+import torch
+
+import diffaec
+from diffaec import metrics
+from diffaec.runtime import Stream
+from tests.helpers import RATE, agreement, echo_of, loss_db, speech
+
+
+def at(start, stop=None):
+    return slice(int(start * RATE), stop and int(stop * RATE))
+
+
+def late(signal, seconds):
+    return np.pad(signal, (int(seconds * RATE), 0))[: len(signal)]
+
+
+@pytest.fixture
+def clean(tmp_path):
+    def run(mic, far, **options):
+        noise = 1e-4 * np.random.default_rng(0).standard_normal(len(mic))
+        for name, signal in (("mic", mic + noise), ("far", far)):
+            soundfile.write(tmp_path / f"{name}.wav", signal, RATE, "FLOAT")
+        report = diffaec.cancel(*(tmp_path / f"{name}.wav" for name in ("mic", "far", "out")), **options)
+        return soundfile.read(tmp_path / "out.wav", dtype="float32")[0], report
+
+    return run
+
+
+def level(near, out):
+    return metrics.talker_level(torch.tensor(near), torch.tensor(out)).item()
+
+
+def ending_in_double_talk(clean, echo, far):
+    """Checks the result, and returns the report."""
+    near = speech(99, 3)
+    out, report = clean(echo + np.pad(near, (len(echo) - len(near), 0)), far)
+    assert len(out) == len(echo)
+    assert loss_db(echo[at(0, -3.1)], out[at(0, -3.1)]) > 30
+    assert level(near, out[at(-3)]) > -3
+    assert not report.warnings
+    return report
+
+
+def test_gaps_in_the_loopback_are_found_and_filled(clean):
+    replies, pauses = [speech(seed, seconds) for seed, seconds in enumerate((4, 2, 3, 7))], (0.3, 58, 4)
+    played = np.concatenate(
+        [np.pad(reply, (0, int(pause * RATE))) for reply, pause in zip(replies, (*pauses, 0), strict=True)]
+    )
+    report = ending_in_double_talk(clean, echo_of(played, delay=700), np.concatenate(replies))
+    assert [gap.seconds for gap in report.gaps] == pytest.approx(pauses, abs=0.002)
+    assert [gap.start for gap in report.gaps] == pytest.approx([4.04, 6.34, 67.34], abs=0.2)
+
+
+@pytest.mark.parametrize("seconds", [-1.5, -0.01, 0.3])
+def test_a_microphone_may_lose_or_repeat_samples(clean, seconds):
+    far = speech(1, 16)
+    echo = echo_of(far, delay=700)
+    report = ending_in_double_talk(clean, np.concatenate([echo[at(0, 6)], echo[at(6 - seconds)]]), far)
+    assert [step.delay_ms for step in report.offsets] == pytest.approx([43.75, 43.75 + 1000 * seconds], abs=0.2)
+    assert not report.gaps
+
+
+@pytest.mark.parametrize("ppm", [-500, 40, 500])
+def test_drift_is_followed_also_through_zero(clean, ppm):
+    far = speech(2, 20)
+    echo = soxr.resample(echo_of(far, delay=80), RATE, RATE * (1 + 1e-6 * ppm))
+    assert ending_in_double_talk(clean, echo, far).drift_ppm == pytest.approx(ppm, abs=5)
+
+
+def test_the_far_end_may_start_five_minutes_earlier(clean):
+    far = speech(3, 310)
+    assert ending_in_double_talk(clean, echo_of(far)[at(299)], far).delay_ms == pytest.approx(-299_000, abs=0.2)
+
+
+@pytest.mark.parametrize(("seconds", "echo_gain"), [(0.25, 0.1), (0.9, 0.5), (0.4, 0)])
+def test_a_talker_who_returns_in_the_far_end_is_not_taken_for_echo(clean, seconds, echo_gain):
+    near = np.pad(speech(4, 12), (4 * RATE, 0))
+    far = np.pad(speech(5, 4), (0, 12 * RATE)) + 0.3 * late(near, seconds)
+    out, report = clean(near + echo_gain * echo_of(far, delay=640), far)
+    assert level(near[at(4)], out[at(4)]) > -3
+    assert [step.delay_ms for step in report.offsets] == pytest.approx([40] if echo_gain else [], abs=0.2)
+
+
+def test_the_report_names_where_there_was_no_echo_and_draws_it(clean, tmp_path):
+    far = speech(6, 24)
+    echo = echo_of(far, delay=640)
+    echo[at(8, 17)] = 0
+    (stretch,) = clean(echo, far, plot=tmp_path / "call.png")[1].stretches
+    assert (stretch.problem, stretch.start, stretch.end) == (
+        "no echo found",
+        pytest.approx(8, abs=1),
+        pytest.approx(17, abs=1),
+    )
+    assert (tmp_path / "call.png").stat().st_size > 10_000
+
+
+def test_no_figure_is_given_for_an_echo_that_is_not_there(clean):
+    report = clean(np.zeros(6 * RATE), speech(7, 6))[1]
+    assert (report.delay_ms, report.echo_removed_db) == (None, None)
+
+
+def test_a_shift_by_hand_is_obeyed_and_a_wrong_one_shows(clean):
+    far = speech(8, 12)
+    echo = late(echo_of(far), 4)
+    right, wrong = (clean(echo, far, shift_ms=shift)[1] for shift in (3950, 7000))
+    assert (right.shift_ms, right.stretches) == (3950, [])
+    assert right.echo_removed_db > 30
+    assert wrong.echo_removed_db < 10
+    assert "echo not removed" in {stretch.problem for stretch in wrong.stretches}
+
+
+def test_causal_is_the_streams_result_and_the_whole_file_does_better(clean, tmp_path):
+    far, near = speech(9, 12), np.pad(speech(10, 2), (0, 10 * RATE))
+    causal, whole = (clean(echo_of(far, delay=640) + near, far, causal=causal)[0] for causal in (True, False))
+    stream, mic = Stream(), soundfile.read(tmp_path / "mic.wav")[0]
+    assert agreement(np.concatenate([stream.process(mic, far), stream.flush()])[stream.latency :], causal) > 80
+    assert level(near[at(0, 2)], whole[at(0, 2)]) > -1.5
+    assert agreement(near[at(0, 2)], whole[at(0, 2)]) > agreement(near[at(0, 2)], causal[at(0, 2)]) + 3
