@@ -38,13 +38,12 @@ def test_default_1_goes_on_from_a_state_as_default_did(engine):
 
 
 def test_the_new_default_goes_on_from_that_state_without_learning_the_room_again():
-    mic, far = (signal[5 * RATE : 5 * RATE + 4096] for signal in demo_call())
-    stream = Stream("default")
-    stream.restore(STORED / "default-after-5-s.safetensors")
-    out = stream.process(mic, far)
-    assert loss_db(mic, out) > 30
-    state = stream.state_dict()
-    assert loss_db(state["state.mic"], state["state.error"]) > 10
+    mic, far = (signal[5 * RATE : 13 * RATE // 2] for signal in demo_call())  # the far end speaks again at 6.2 s
+    restored, cold = Stream(), Stream()
+    restored.restore(STORED / "default-after-5-s.safetensors")
+    assert loss_db(mic, restored.process(mic, far)) > 30
+    cold.process(mic, far)
+    assert loss_db(*(stream.state_dict()["state.error"] for stream in (cold, restored))) > 6
 
 
 def test_an_export_gives_what_its_model_gave():

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
@@ -21,22 +21,19 @@ INAUDIBLE_DB = 60.0
 Peek = Callable[[str], np.ndarray]
 
 
-def impulse_responses(peek: Peek, names: Mapping[str, Any] | frozenset[str]) -> np.ndarray | None:
-    """`kalman.impulse_response` (calls, taps), from a state's arrays; None if the model has no filter."""
+def _blocks_behind(peek: Peek, names: Container[str]) -> np.ndarray:
+    """`delay.blocks_behind` (calls,), from a state's arrays."""
+    return (peek("delay.peak")[:, 0] - 1).clip(0) if "delay.peak" in names else np.zeros(1)
+
+
+def learnt_paths(peek: Peek, names: Container[str], block: int) -> tuple[np.ndarray, np.ndarray]:
+    """`kalman.impulse_response` (calls, taps), one tap of zero if there is no filter; and its delay (calls,)."""
+    taps = np.zeros((1, 1))
     for weights in ("adaptive.filter.weights", "kalman.filter.weights"):
         if f"{weights}.real" in names:
-            taps = np.fft.irfft(peek(f"{weights}.real") + 1j * peek(f"{weights}.imag"))
-            return taps[..., : taps.shape[-1] // 2].reshape(len(taps), -1)
-    return None
-
-
-def echo_delays(peek: Peek, names: Mapping[str, Any] | frozenset[str], block: int) -> np.ndarray | None:
-    """`Canceller.echo_delay` (calls,), likewise."""
-    taps = impulse_responses(peek, names)
-    if taps is None:
-        return None
-    behind = (peek("delay.peak")[:, 0] - 1).clip(0) if "delay.peak" in names else 0
-    return behind * block + np.abs(taps).argmax(-1)
+            frames = np.fft.irfft(peek(f"{weights}.real") + 1j * peek(f"{weights}.imag"))
+            taps = frames[..., :block].reshape(len(frames), -1)
+    return taps, _blocks_behind(peek, names) * block
 
 
 class Monitor:
@@ -63,7 +60,7 @@ class Monitor:
         self._played.appendleft(far > max(SILENT_POWER, 0.01 * self._far_peak))
         if not self._found and any(self._played):
             self._look()
-        behind = self._engine.peek("delay.peak")[0, 0] * self._engine.block if "delay.peak" in self._names else 0
+        behind = _blocks_behind(self._engine.peek, self._names)[0] * self._engine.block
         if self._found and self._played[min(9, max(0, round(behind / SAMPLE_RATE / SPELL_SECONDS)))]:
             self._reductions.append(min(INAUDIBLE_DB, 10 * math.log10((self._mic + 1e-20) / (self._near + 1e-20))))
         self._samples, self._mic, self._far, self._near = 0, 0.0, 0.0, 0.0
@@ -71,8 +68,8 @@ class Monitor:
     def _look(self) -> None:
         peek = self._engine.peek
         if "delay.scores" not in self._names:
-            taps = impulse_responses(peek, self._names)
-            self._found = taps is not None and bool(np.abs(taps[0]).max() > CLEAR_TAP * taps[0].std())
+            taps, _ = learnt_paths(peek, self._names, self._engine.block)
+            self._found = bool(np.abs(taps[0]).max() > CLEAR_TAP * taps[0].std())
             return
         score, ahead = peek("delay.scores")[0, 0], 0.0
         if "delay.reverse.chance" in self._names:
@@ -91,10 +88,13 @@ class Monitor:
     def report(self) -> dict[str, Any]:
         if not self._found and self._samples:
             self._look()
-        delays = echo_delays(self._engine.peek, self._names, self._engine.block) if self._found else None
+        delay_ms = None
+        if self._found:
+            taps, behind = learnt_paths(self._engine.peek, self._names, self._engine.block)
+            delay_ms = 1000 * float(behind[0] + np.abs(taps[0]).argmax()) / SAMPLE_RATE
         return {
             "echo_found": self._found,
-            "delay_ms": None if delays is None else 1000 * float(delays[0]) / SAMPLE_RATE,
+            "delay_ms": delay_ms,
             "echo_removed_db": statistics.median(self._reductions) if self._reductions else None,
             "far_end_late": bool(self._far_end_late),
         }

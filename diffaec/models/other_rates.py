@@ -1,5 +1,6 @@
 """A canceller at another rate than 16 kHz, inside the graph."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -9,16 +10,22 @@ from torch import Tensor
 from diffaec.config import SAMPLE_RATE, checked_rate
 from diffaec.dsp.framing import SILENCE, Stft, pad_to_blocks, power
 
+TRANSITION = 0.08  # the share of the lower band over which a resampled signal fades out
 TOP = (5 / 8, 7.25 / 8)  # of the bins: 5 kHz up to where a resampler begins to roll off
 
 
-def _resample(signal: Tensor, rate: int, new_rate: int) -> Tensor:
-    try:
-        from torchaudio.functional import resample
-    except (ImportError, OSError, RuntimeError) as error:
-        raise ImportError(f"another sample rate needs a torchaudio that fits this build of torch ({error})") from error
-    with torch.autocast(signal.device.type, enabled=False):
-        return resample(signal, rate, new_rate, 32, 0.96, "sinc_interp_kaiser", 9.0)
+def resample(signal: Tensor, rate: int, new_rate: int) -> Tensor:
+    """(..., time) at another rate, with no delay, through one transform of the whole signal.
+
+    torchaudio could do this, but its wheels on PyPI do not load beside the CPU build of torch.
+    """
+    time, period = signal.shape[-1], 2 * rate // math.gcd(rate, new_rate)
+    size = -(-(time + rate // 50) // period) * period  # the zeros keep the end from ringing into the start
+    new_size = size * new_rate // rate
+    spectrum = torch.fft.rfft(signal, size, norm="forward")[..., : min(size, new_size) // 2 + 1]
+    fade = (torch.linspace(1, 0, spectrum.shape[-1], device=signal.device) / TRANSITION).clamp_max(1)
+    resampled = torch.fft.irfft(spectrum * torch.sin(torch.pi / 2 * fade).square(), new_size, norm="forward")
+    return resampled[..., : -(-time * new_rate // rate)]
 
 
 def top_gain(mic_power: Tensor, error_power: Tensor, mask: Tensor) -> Tensor:
@@ -37,9 +44,9 @@ def at_rate(
 ) -> tuple[Tensor, ...]:
     """The fields of an `Output` at `rate`, from `cancel`, which works at 16 kHz."""
     rate, time = checked_rate(rate), mic.shape[-1]
-    low_mic, low_far = (_resample(signal.to(stft.window.dtype), rate, SAMPLE_RATE) for signal in (mic, far))
+    low_mic, low_far = (resample(signal.to(stft.window.dtype), rate, SAMPLE_RATE) for signal in (mic, far))
     near, error, echo, mask = cancel(low_mic, low_far)
-    near, echo, lower_band = _resample(torch.stack([near, echo, low_mic]), SAMPLE_RATE, rate)[..., :time]
+    near, echo, lower_band = resample(torch.stack([near, echo, low_mic]), SAMPLE_RATE, rate)[..., :time]
     if rate > SAMPLE_RATE:
         gains = top_gain(*(power(stft(pad_to_blocks(signal, stft.block, 1))) for signal in (low_mic, error)), mask)
         samples = -(-(gains.shape[-1] - 1) * stft.block * rate // SAMPLE_RATE) + 1  # frame t centres on block t's start

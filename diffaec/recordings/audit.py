@@ -12,8 +12,7 @@ from diffaec.recordings.route import CHANCE
 INAUDIBLE_DB = 60.0  # a greater reduction means no more to a listener
 CELL = 32  # frames
 CELL_SECONDS = CELL * spectra.HOP / SAMPLE_RATE
-NEIGHBOURS = 5  # cells to either side that count as evidence
-FOUND = 3.0  # deviations above chance
+EVIDENCE = ((1, 1.5), (5, 3.0))  # over so many cells to either side, so many deviations above chance
 STILL_THERE = 0.3  # the likeness of the output to the far end,
 LITTLE_DB = 10.0  # and the reduction, at which an echo counts as not removed
 SHORTEST = 3  # cells of a stretch that is worth reporting
@@ -44,8 +43,9 @@ class Audit:
         """The dB removed in each cell, NaN where there was no echo to measure; and the stretches that failed."""
         far, mic, out, weight, in_mic, in_out = np.concatenate(self._cells, -1)
         played = far > max(np.percentile(far[far > 0], 95) * 0.01 if far.any() else 0, 1e-5 * CELL)
-        near_enough = _around(in_mic, NEIGHBOURS) > FOUND * CHANCE * np.sqrt(_around(weight, NEIGHBOURS) + 1)
-        found = played & has_echo & near_enough & (_around(in_mic, 1) > 0.03 * _around(weight, 1)) & (mic > 0)
+        found = played & has_echo & (mic > 0)
+        for reach, deviations in EVIDENCE:
+            found &= _around(in_mic, reach) > deviations * CHANCE * np.sqrt(_around(weight, reach) + 1)
         removed = np.where(found, np.minimum(10 * np.log10((mic + 1e-12) / (out + 1e-12)), INAUDIBLE_DB), np.nan)
         left = found & (removed < LITTLE_DB) & (_around(in_out, 1) > STILL_THERE * _around(weight, 1))
 

@@ -71,7 +71,7 @@ def _cancel(
         passes.forwards(engine, mic, far, samples, keep)
         return [ahead]
     passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
-    passes.forwards(engine, mic, far, samples, keep)
+    passes.forwards(engine, mic, far, samples, keep, hindsight=True)
     behind, narrow = new_spool(), engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS)
     if narrow is None:
         return [ahead]

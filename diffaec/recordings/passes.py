@@ -10,24 +10,25 @@ from collections.abc import Callable
 import numpy as np
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.live.engine import Engine
+from diffaec.live.engine import Arrays, Engine
+from diffaec.live.monitor import learnt_paths
 from diffaec.recordings import spectra
 from diffaec.recordings.spool import Reader, Spool
 
 PIECE = 1 << 15  # samples
 REHEARSAL = 8 * SAMPLE_RATE
+MOVED = 0.3  # of the filter's power
+HINDSIGHT_SHARE = 0.1  # of the pieces at most, since each then costs three times as much
+WEIGHTS = "adaptive.filter.weights"
 BACKWARD_DELAYS = 3  # blocks
 BACKWARD_REHEARSAL = 2 * SAMPLE_RATE  # that filter has little to learn
-# The parts of a state that hold the last samples, which a rehearsal must not leave behind.
-HISTORIES = (
-    "mic",
-    "error",
-    "overlap",
+# The parts of a state that hold the last samples of each signal, which a rehearsal must not leave behind.
+MIC_HISTORIES = ("mic", "error", "overlap", "delay.reverse.spectra")
+FAR_HISTORIES = (
     "played",
-    "holes.shares",
+    "holes.",
     "delay.far_",
     "delay.shapes.far_",
-    "delay.reverse.spectra",
     "adaptive.filter.far",
     "adaptive.loudspeaker.spectra",
 )
@@ -41,20 +42,80 @@ def _run(engine: Engine, mic: Reader, far: Reader, start: int, count: int) -> tu
 
 
 def rehearse(engine: Engine, mic: Reader, far: Reader, start: int, samples: int) -> None:
-    """Let the canceller learn the room from a stretch, and forget that stretch's sound."""
+    """Let the canceller learn the room from a stretch, and then wind it back to the recording's start."""
     if count := samples // engine.block * engine.block:
         channels = _run(engine, mic, far, start, count)[0].shape[-1]
-        cold = {name: array for name, array in engine.cold(channels).items() if name.startswith(HISTORIES)}
-        engine.set(engine.get() | cold)
+        state, cold = engine.get(), engine.cold(channels)
+        # The first samples may hold the echo of what was played before them.
+        before = SAMPLE_RATE // engine.block * engine.block
+        engine.set(state | {name: cold[name] for name in state if name.startswith(FAR_HISTORIES)})
+        _run(engine, mic, far, -before, before)
+        state |= {name: array for name, array in engine.get().items() if name.startswith(FAR_HISTORIES)}
+        engine.set(state | {name: cold[name] for name in state if name.startswith(MIC_HISTORIES)})
+
+
+def _has_moved(before: Arrays, after: Arrays) -> bool:
+    """Whether the first channel's filter has changed by much of what it is, where the far end has power."""
+    old, new = (state[f"{WEIGHTS}.real"][0] + 1j * state[f"{WEIGHTS}.imag"][0] for state in (before, after))
+    change, whole = (np.sum(spectra.power(weights) * after["adaptive.far_peak"][0]) for weights in (new - old, new))
+    return bool(change > MOVED * whole or before["delay.peak"][0] != after["delay.peak"][0])
+
+
+def _left_by(state: Arrays, mic: Reader, far: Reader, start: int, count: int) -> np.ndarray:
+    """The energy in each block of what a state's filter, held still, leaves of the first channel."""
+    taps, behind = learnt_paths(state.__getitem__, state, block := state["mic"].shape[-1])
+    played = far(start - int(behind[0]) - taps.shape[-1], count + taps.shape[-1])[:, 0]
+    echo = np.fft.irfft(np.fft.rfft(played) * np.fft.rfft(taps[0], len(played)))[-count:]
+    return np.square(mic(start, count)[:, 0] - echo).reshape(-1, block).sum(-1)
+
+
+def _with_hindsight(
+    engine: Engine, before: Arrays, mic: Reader, far: Reader, start: int, first_try: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A piece in which the echo path changed: learn the new one from what follows, and use it from the change on."""
+    count, after = len(first_try[0]), engine.get()
+    _run(engine, mic, far, start + count, count)
+    later = engine.get()
+    old, new = (_left_by(state, mic, far, start, count) for state in (before, later))
+    block = int(np.cumsum(np.append(0, old - new))[:-1].argmin())
+    change = block * engine.block
+    if new[block:].sum() >= 0.9 * np.square(mic(start, count) - first_try[1])[change:, 0].sum():
+        engine.set(after)
+        return first_try
+    engine.set(before)
+    if change:
+        _run(engine, mic, far, start, change)
+    heard = {name: array for name, array in engine.get().items() if name.startswith(MIC_HISTORIES + FAR_HISTORIES)}
+    engine.set(later | heard)
+    near, echo = _run(engine, mic, far, start + change, count - change)
+    return np.concatenate([first_try[0][:change], near]), np.concatenate([first_try[1][:change], echo])
 
 
 def forwards(
-    engine: Engine, mic: Reader, far: Reader, samples: int, keep: Callable[[int, np.ndarray, np.ndarray], None]
+    engine: Engine,
+    mic: Reader,
+    far: Reader,
+    samples: int,
+    keep: Callable[[int, np.ndarray, np.ndarray], None],
+    hindsight: bool = False,
 ) -> None:
     """Hands `keep` each piece's start, its result from one block before that, and its echo estimate."""
     piece, whole = max(1, PIECE // engine.block) * engine.block, samples + engine.block + -samples % engine.block
+    allowance = 1.0
+
+    def filter_now() -> Arrays:
+        return {
+            name: engine.peek(name)
+            for name in (f"{WEIGHTS}.real", f"{WEIGHTS}.imag", "adaptive.far_peak", "delay.peak")
+        }
+
     for start in range(0, whole, piece):
-        keep(start, *_run(engine, mic, far, start, min(piece, whole - start)))
+        before = engine.get() if hindsight and allowance >= 1 and start + 2 * piece <= whole else None
+        result = _run(engine, mic, far, start, min(piece, whole - start))
+        if before and _has_moved(before, filter_now()):
+            result, allowance = _with_hindsight(engine, before, mic, far, start, result), allowance - 1
+        allowance = min(2, allowance + HINDSIGHT_SHARE)
+        keep(start, *result)
 
 
 def backwards(

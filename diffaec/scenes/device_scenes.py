@@ -87,7 +87,7 @@ class DeviceScenes:
 
     def _echo(self, dice: Dice, far: Tensor, plain: Tensor, delays: Tensor | None = None) -> Tensor:
         """The echo, at the far end's own level, and `delays` samples late if given."""
-        sound = torch.where(dice.chance(0.3) & ~plain, far * effects.compression(dice, far), far)
+        sound = torch.where(dice.chance(0.3) & ~plain, effects.compress(dice, far), far)
         sound = torch.where(dice.chance(torch.where(plain, 0.2, 0.5)), effects.saturate(dice, sound), sound)
 
         low = 60 * 12 ** dice.uniform(0, 1)

@@ -68,6 +68,10 @@ def compression(dice: Dice, signal: Tensor) -> Tensor:
     return soften((level / threshold).clamp_min(1) ** -dice.uniform(0.2, 0.9), 2, signal.shape[-1])
 
 
+def compress(dice: Dice, signal: Tensor) -> Tensor:
+    return signal * compression(dice, signal)
+
+
 def noise_gate(dice: Dice, signal: Tensor) -> Tensor:
     """The gain (scenes, time) of a microphone that mutes or ducks whatever is quiet."""
     level = envelope(signal, int(dice.rng.integers(5, 25)))

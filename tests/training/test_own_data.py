@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import signal
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -100,7 +101,7 @@ def test_a_run_does_not_resume_from_another_start_or_corpus(data, tmp_path, caps
     command = ["train", "joint", "--data", str(tmp_path / "data"), "--out", str(tmp_path), "--steps=1", *ON_THE_LINE]
     command.append(f"--set=start={tmp_path / 'start'}")
     for code in (0, 1):
-        tiny("paper").save(tmp_path / "start")
+        tiny("paper", width=8 + code).save(tmp_path / "start")
         assert main(command) == code
     assert "another starting model" in capsys.readouterr().err
     shutil.rmtree(tmp_path / "data" / "speech" / "train" / "0")
@@ -128,7 +129,22 @@ def test_a_fine_tune_that_does_harm_says_so(tmp_path, capsys):
 
 
 def test_the_demo_data_shows_a_falling_loss(tmp_path, capsys):
-    assert main(["train", "joint", "--data", "demo", "--out", str(tmp_path), "--steps=15", "--set=model.width=32"]) == 0
+    assert (
+        main(
+            [
+                "train",
+                "joint",
+                "--data",
+                "demo",
+                "--out",
+                str(tmp_path),
+                "--steps=15",
+                "--set=model.width=32",
+                "--set=learning_rate=0.01",
+            ]
+        )
+        == 0
+    )
     first, last = losses_in(capsys.readouterr().out)
     assert last < 0.9 * first
 
@@ -224,13 +240,16 @@ def test_some_row_starts_cold_however_small_the_batch(batch):
 
 
 @pytest.mark.parametrize("source", [scenes.PaperScenes, scenes.DeviceScenes, scenes.WildScenes])
-def test_the_feed_reads_no_value_from_a_gpu(source, data):
-    """A fake tensor has none, and raises when asked for one."""
+@pytest.mark.parametrize("device", ["meta", "cuda:0"])
+def test_the_feed_reads_no_value_from_a_gpu(source, device, data):
+    """A fake or meta tensor has none, and raises when asked for one."""
+    if device != "meta" and not torch.backends.cuda.is_built():
+        pytest.skip("the CPU build of torch cannot index a fake CUDA tensor")
     recipe = dataclasses.replace(Recipe(), batch=2, chunk_blocks=32, scene_chunks=2, level="talker")
-    feed = Feed(source(scenes.Corpus(scenes.Folders.under(data), "train")), recipe, 256, [0], torch.device("cuda"))
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    feed = Feed(source(scenes.Corpus(scenes.Folders.under(data), "train")), recipe, 256, [0], torch.device(device))
+    with nullcontext() if device == "meta" else FakeTensorMode(allow_non_fake_inputs=True):
         batch, fresh = feed._make(0)
-    assert all(tensor.is_cuda for tensor in (*batch, fresh))
+    assert all(str(tensor.device) == device for tensor in (*batch, fresh))
 
 
 def test_check_passes_the_cpu_and_fails_a_wrong_fast_path(tmp_path, monkeypatch, capsys):

@@ -84,8 +84,8 @@ static inline vec vexp(vec a) {
 
 /* Of a positive number: its exponent, and the series of artanh on a mantissa from 0.71 to 1.41. */
 static inline vec vlog(vec a) {
-    ivec twos = ((ivec)a - 0x3f3504f3) >> 23;
-    vec mantissa = (vec)((ivec)a - twos * (1 << 23)), x = (mantissa - 1) / (mantissa + 1), xx = x * x;
+    ivec bits = (ivec)a & 0x7fffffff, twos = (bits - 0x3f3504f3) >> 23;
+    vec mantissa = (vec)(bits - twos * (1 << 23)), x = (mantissa - 1) / (mantissa + 1), xx = x * x;
     return __builtin_convertvector(twos, vec) * 0.693147181f +
            x * (2 + xx * (2 / 3.f + xx * (2 / 5.f + xx * (2 / 7.f))));
 }
