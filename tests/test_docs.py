@@ -1,13 +1,19 @@
 """The examples in the README and the docs, run as they are written."""
 
+import dataclasses
+import json
 import re
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import soxr
 
+import diffaec
+from diffaec.live.formats import to_int16
+from diffaec.training.recipe import Recipe
 from tests.helpers import RATE, demo_call, loss_db
 
 ROOT = Path(__file__).parent.parent
@@ -57,14 +63,45 @@ def test_the_filter_alone_removes_echo():
     assert loss_db(names["mic"][4 * RATE : 5 * RATE].numpy(), names["error"][4 * RATE : 5 * RATE].numpy()) > 6
 
 
-def test_the_live_callback_removes_the_echo_and_keeps_the_talker(beside_export):
-    names = run_examples("callback")
-    samples = soxr.resample(np.stack(demo_call(), -1), RATE, 48000)
-    for start in range(0, len(samples), 480):
-        names["callback"](samples[start : start + 480], 480, None, None)
-    out = np.concatenate([names["cleaned"].get() for _ in range(len(samples) // 480)])
+def live_example(mark):
+    names = {"np": np, "diffaec": diffaec}
+    exec(next(example for example in examples("docs/live.md") if mark in example), names)
+    return names
+
+
+def test_the_live_callback_removes_the_echo_and_keeps_the_talker():
+    names = live_example("def callback")
+    samples = to_int16(soxr.resample(np.stack(demo_call(), -1), RATE, 48000))
+    for chunk in samples.reshape(-1, 480, 2):
+        names["received"].put(chunk[:, 1:])
+        names["callback"](chunk[:, :1], np.empty((480, 1), np.int16), 480, None, None)
+    samples, out = samples / 32768, np.concatenate([names["to_send"].get() for _ in samples[::480]]) / 32768
     assert loss_db(samples[48000:300000, 0], out[48000:300000]) > 30
     assert abs(loss_db(samples[-96000:, 0], out[-96000:])) < 2
+
+
+def test_the_voice_agent_is_interrupted_by_the_talker_and_not_by_itself():
+    mic, far = (to_int16(soxr.resample(signal, RATE, 24000)) for signal in demo_call())
+    agent = live_example("class Agent")["Agent"](loudspeaker := Mock())
+    agent.say(far.tobytes())
+    stopped = next(
+        n for n, chunk in enumerate(mic.reshape(-1, 480)) if agent.hear(chunk.tobytes()) and loudspeaker.abort.called
+    )
+    assert 7 < stopped / 50 < 7.4
+    assert agent.stream.stats()["queued_ms"] == 0
+
+
+def test_the_training_example_trains(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(*examples("docs/training.md"), names := {})
+    assert diffaec.load("runs/mine/model.safetensors").config == names["trained"].config
+
+
+@pytest.mark.parametrize(("index", "kind"), list(enumerate([diffaec.PaperConfig, diffaec.DeviceConfig, Recipe], 1)))
+def test_the_settings_page_lists_every_field_with_its_default(index, kind):
+    section = (ROOT / "docs/settings.md").read_text().split("\n## ")[index]
+    rows = re.findall(r"^\| `(\w+)` \| `(.*?)` \|", section, re.MULTILINE)
+    assert {name: json.loads(default) for name, default in rows} == dataclasses.asdict(kind())
 
 
 def test_the_exported_file_can_be_driven_as_documented(beside_export, default):
