@@ -78,7 +78,7 @@ def _hard_calls(corpus: Corpus, count: int, contestants: dict[str, System], only
 
     cases = {name: calls for name, calls in hard_cases(corpus, count) if only in name}
     if cases:
-        mic, far = (torch.cat([calls[signal] for calls in cases.values()]) for signal in (0, 1))
+        mic, far = map(torch.cat, zip(*((calls.mic, calls.far) for calls in cases.values()), strict=True))
         outputs = [apply(system, mic, far).split(count) for system in contestants.values()]
         print_table(
             [f"echo removed, dB (worst) / talker's level, dB (worst) / right, of {count}", *contestants],

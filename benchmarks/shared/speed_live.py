@@ -4,7 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ BLOCK_MS = 1000 * BLOCK / SAMPLE_RATE
 COMMAND_SECONDS = 120
 
 
-def _each_chunk(process: Callable[[Any, Any], object], mics: Sequence[Any], fars: Sequence[Any]) -> np.ndarray:
+def _each_chunk(process: Callable[[Any, Any], object], mics: Iterable[Any], fars: Iterable[Any]) -> np.ndarray:
     """Milliseconds for each chunk."""
     times = []
     for chunks in zip(mics, fars, strict=True):

@@ -23,6 +23,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except FileError as error:
         report_error(error, getattr(options, "json", False))
         return 1
+    except ImportError as error:
+        print(f"diffaec: {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         with suppress(OSError):  # after a hang-up there is no console
             print("diffaec: interrupted", file=sys.stderr)

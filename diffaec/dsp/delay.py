@@ -10,25 +10,17 @@ from torch import Tensor
 
 from diffaec.dsp import envelopes
 from diffaec.dsp.arithmetic import squash
-from diffaec.dsp.framing import SILENCE, from_parts, join, power, push, smooth
+from diffaec.dsp.coherence import CHANCE_MARGIN, Correlator, correlate, lead_cues, probe, sidetone, whiten
+from diffaec.dsp.framing import SILENCE, from_parts, join, power, push
 from diffaec.dsp.kalman import FilterState
 
-WHITENING_MEMORY = 0.95
-CORRELATION_MEMORY = 0.98
-MARGIN = 1.4  # a rival delay must score this many times the present one,
-CHANCE_MARGIN = 3.0  # and this many times what unrelated signals would,
+MARGIN = 1.4  # a rival delay must score this many times the present one, and more than chance,
 PATIENCE = 4  # for this many blocks in a row
 LEAD = 1  # partitions kept ahead of the strongest, for what arrives before it
 CUES = 5
 MORE_CUES = 8  # with envelopes
 LEADS = 6  # blocks by which the microphone may be found ahead of the far end
 FITTING = 0.5  # the least share of the filter's estimate that the microphone must bear out
-
-
-class Correlator(NamedTuple):
-    spectra: Tensor  # (..., lags, probes), complex; of the signal that comes first, whitened, the newest first
-    cross: Tensor  # (..., lags, probes), complex
-    chance: Tensor  # (..., lags); the power that `cross` would have if the two were unrelated
 
 
 class DelayState(NamedTuple):
@@ -50,12 +42,6 @@ class Alignment(NamedTuple):
     cues: Tensor  # (..., CUES), and MORE_CUES with envelopes
     attended: Tensor | None  # (..., 1, bands)
     credit: Tensor  # (..., 1); the factor that those have been given: 1, but 0 for a far end that is only sidetone
-
-
-def probe(spectrum: Tensor) -> Tensor:
-    """The bins that are compared: every other one from 250 to 3250 Hz, where small loudspeakers work."""
-    block = spectrum.shape[-1] - 1
-    return spectrum[..., block // 32 : block * 13 // 32 : 2]
 
 
 def initial_delay(zero: Tensor, delays: int, block: int, bands: int = 0) -> DelayState:
@@ -80,24 +66,6 @@ def blocks_behind(state: DelayState) -> Tensor:
     return (state.peak - LEAD).clamp_min(0)
 
 
-def whiten(levels: Tensor, mic: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
-    """The probes (..., 2, probes) of two windowed spectra (..., bins), each under 1 in size; and the next levels."""
-    both = torch.cat([probe(mic).unsqueeze(-2), probe(far).unsqueeze(-2)], -2)
-    powers = power(both)
-    levels = smooth(levels, powers, WHITENING_MEMORY)
-    return both * (powers + 0.3 * levels + SILENCE).rsqrt(), levels
-
-
-def correlate(state: Correlator, first: Tensor, second: Tensor) -> tuple[Tensor, Correlator]:
-    """Score each lag (..., lags) of `second` behind `first`, both (..., probes), by their coherence over chance."""
-    spectra = push(state.spectra, first)
-    product = spectra * second.unsqueeze(-2).conj()
-    cross = CORRELATION_MEMORY * state.cross + product
-    chance = CORRELATION_MEMORY**2 * state.chance + power(product).sum(-1)
-    # One block's worth of chance in the denominator lets old or scant evidence count for nothing.
-    return power(cross).sum(-1) / (chance + product.shape[-1]), Correlator(spectra, cross, chance)
-
-
 def choose(state: DelayState, scores: Tensor) -> tuple[Tensor, DelayState]:
     """The delay (..., 1) that scores best just now. It replaces the one in use once it has led for long enough."""
     present, best = scores.gather(-1, state.peak.long()), scores.amax(-1, keepdim=True)
@@ -118,17 +86,18 @@ def align(
     white, levels = whiten(state.levels, mic_spectrum, far_spectrum)
     mic_white, far_white = white[..., 0, :], white[..., 1, :]
     coherences, forward = correlate(Correlator(state.far_spectra, state.cross, state.chance), far_white, mic_white)
-    after = DelayState(push(state.far_blocks, far), levels, *forward, *state[5:])
+    after = state._replace(far_blocks=push(state.far_blocks, far), levels=levels)
+    after = after._replace(far_spectra=forward.spectra, cross=forward.cross, chance=forward.chance)
     scores, attended, more_cues, credit = coherences, None, [], torch.ones_like(state.peak)
     if state.shapes is not None and state.reverse is not None and far_bands is not None:
         correlations, shapes = envelopes.correlate(state.shapes, power(white), far_bands)
         leads, reverse = correlate(state.reverse, mic_white, far_white)
-        lead_cues = _lead_cues(coherences, leads)
-        credit = 1 - sidetone(reverse, lead_cues[..., 1:])
+        leading = lead_cues(coherences, leads)
+        credit = 1 - sidetone(reverse, leading[..., 1:])
         scores = credit * (coherences + envelopes.scores(correlations))
         attended = credit.unsqueeze(-1) * envelopes.attend(shapes, correlations)
         after = after._replace(shapes=shapes, reverse=reverse)
-        more_cues = [credit * _shape_cues(correlations, state.peak), lead_cues]
+        more_cues = [credit * _shape_cues(correlations, state.peak), leading]
     leader, after = choose(after, scores)
 
     behind = blocks_behind(after)
@@ -150,24 +119,6 @@ def _shape_cues(correlations: Tensor, peak: Tensor) -> Tensor:
     """Both correlations, at the delay in use and at the best (..., 4)."""
     present = correlations.gather(-1, peak.long().unsqueeze(-1).expand(*correlations.shape[:-1], 1))
     return 4 * join(present.squeeze(-1), correlations.amax(-1))
-
-
-def _lead_cues(lags: Tensor, leads: Tensor) -> Tensor:
-    """How clearly the microphone comes first (..., 2). No echo does, so it is the talker who is in the far end."""
-    ahead = leads[..., 1:].amax(-1, keepdim=True)
-    behind = lags[..., min(1, lags.shape[-1] - 1) :].amax(-1, keepdim=True)
-    return join(torch.log1p(ahead) - 1, 4 * (ahead - behind).relu() / (ahead + behind + CHANCE_MARGIN))
-
-
-def sidetone(reverse: Correlator, lead: Tensor) -> Tensor:
-    """From 0 to 1 (..., 1): how sure it is that the far end is only a late copy of the microphone.
-
-    A real echo can come first too, if the reference is late. But a loudspeaker and a room bend its phase, where a
-    copy's turns by the same angle from each probe to the next.
-    """
-    turns = reverse.cross[..., 1:] * reverse.cross[..., :-1].conj()
-    straight = power(turns.sum(-1)).sum(-1) / ((power(turns) + SILENCE).sqrt().sum(-1).square().sum(-1) + 1)
-    return (4 * lead - 1.5).clamp(0, 1) * (5 * straight.unsqueeze(-1) - 3.25).clamp(0, 1)
 
 
 def _hole_cues(frames: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ def correlate(state: EnvelopeState, whitened_powers: Tensor, far_bands: Tensor) 
 
 
 def scores(correlations: Tensor) -> Tensor:
-    """What the shapes add (..., delays) to the scores of `delay.correlate`."""
+    """What the shapes add (..., delays) to the scores of `coherence.correlate`."""
     return SCORE_GAIN * correlations[..., 0, :].relu().square()
 
 

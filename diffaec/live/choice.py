@@ -12,10 +12,12 @@ from diffaec.storage.files import check_readable
 from diffaec.storage.shipped import MODEL_FILE, find_model
 
 
-def _is_safetensors(path: PathName) -> bool:
+def _is_onnx(path: PathName) -> bool:
+    """It begins with its format's version, where safetensors has a header's length and then its brace."""
     check_readable(path)
     with open(path, "rb") as file:
-        return file.read(9)[4:] == b"\0\0\0\0{"
+        head = file.read(9)
+    return head[4:] != b"\0\0\0\0{" and (head[0] == 8 or str(path).endswith(".onnx"))
 
 
 def open_engine(model: PathName, comfort_noise: bool = True, wanted: str | None = None, threads: int = 1) -> Engine:
@@ -23,7 +25,7 @@ def open_engine(model: PathName, comfort_noise: bool = True, wanted: str | None 
     if wanted not in (None, "native", "onnx", "torch"):
         raise ValueError(f"engine must be native, onnx or torch, got {wanted!r}")
     path = find_model(model)
-    if wanted == "onnx" or (wanted is None and not _is_safetensors(path) and not str(path).endswith(".safetensors")):
+    if wanted == "onnx" or (wanted is None and _is_onnx(path)):
         return OnnxEngine(path, comfort_noise, threads)
     if wanted == "native" and not native_engine.library():
         raise ValueError("the native engine was not built: install diffaec again where there is a C compiler")

@@ -79,7 +79,7 @@ class Monitor:
         self._found = bool(score > CLEAR_SCORE and not ahead and not self._far_end_late)
 
     def _best_coherence(self, prefix: str) -> float:
-        """The best score of `delay.correlate` at any lag but 0, which both directions share."""
+        """The best score of `coherence.correlate` at any lag but 0, which both directions share."""
         real, imag, chance = (
             self._engine.peek(f"{prefix}.{name}")[0, 1:] for name in ("cross.real", "cross.imag", "chance")
         )

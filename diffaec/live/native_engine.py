@@ -121,8 +121,8 @@ class NativeEngine:
 
     def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
         if mic.shape == self._mic.shape:
-            self._mic[...], self._far[...] = mic, far
-            self._process(self._calls[0].pointer, *self._addresses, 1)
+            call, self._mic[...], self._far[...] = self._calls[0], mic, far
+            self._process(call.pointer, *self._addresses, 1)
             return self._near.copy()
         return self.run(mic, far, blocks)[0]
 

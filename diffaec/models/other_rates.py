@@ -48,7 +48,8 @@ def at_rate(
     near, error, echo, mask = cancel(low_mic, low_far)
     near, echo, lower_band = resample(torch.stack([near, echo, low_mic]), SAMPLE_RATE, rate)[..., :time]
     if rate > SAMPLE_RATE:
-        gains = top_gain(*(power(stft(pad_to_blocks(signal, stft.block, 1))) for signal in (low_mic, error)), mask)
+        mic_power, error_power = (power(stft(pad_to_blocks(signal, stft.block, 1))) for signal in (low_mic, error))
+        gains = top_gain(mic_power, error_power, mask)
         samples = -(-(gains.shape[-1] - 1) * stft.block * rate // SAMPLE_RATE) + 1  # frame t centres on block t's start
         gain = F.interpolate(gains.reshape(-1, 1, gains.shape[-1]), samples, mode="linear", align_corners=True)
         near = near + gain[..., :time].reshape(mic.shape) * (mic - lower_band)

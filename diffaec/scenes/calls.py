@@ -15,7 +15,7 @@ import numpy as np
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError, PathName
-from diffaec.scenes.corpus import SUFFIXES, check_audio, read_audio, split_named
+from diffaec.scenes.corpus import SUFFIXES, audio_seconds, read_audio, split_named
 
 ROLES = {"mic": "mic", "lpb": "far", "far": "far", "near": "near", "echo": "echo"}
 CHALLENGE_FOLDERS = {
@@ -105,7 +105,8 @@ def _read_meta(path: Path) -> dict[int, tuple[str | None, float, str]]:
     text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
     text = re.sub(r"\A(?:(?!.*fileid).*\n)*", "", text.replace("\r\n", "\n").replace("\r", "\n"), flags=re.I)  # titles
     rows = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=text.partition("\n")[0].count))
-    names, found = [name.strip().lower() for name in next(rows, [])], {}
+    names = [name.strip().lower() for name in next(rows, [])]
+    found: dict[int, tuple[str | None, float, str]] = {}
     if not {"fileid", "nearend_scale"} <= set(names):
         raise FileError(path, "needs the columns fileid and nearend_scale")
     for cells in rows:
@@ -163,6 +164,7 @@ def find_calls(folder: PathName) -> Calls:
         files = {role: paths[0] for role, paths in roles.items()}
         first = files.get("mic") or next(iter(files.values()))
         named = [split_named(part) for part in parent.relative_to(found.folder).parts]
+        split: str | None
         split, scale, speaker = next((split for split in ("test", "valid", "train") if split in named), None), 1.0, ""
         if isinstance(name, int) and parent not in metas:
             if not (parent / "meta.csv").is_file():
@@ -178,7 +180,7 @@ def find_calls(folder: PathName) -> Calls:
                     raise FileError(first, "meta.csv has no row for it")
                 listed, scale, speaker = metas[parent][name]
                 split = listed or split
-            seconds = {role: check_audio(path) for role, path in files.items()}
+            seconds = {role: audio_seconds(path) for role, path in files.items()}
         except FileError as error:
             found.skipped.append(error)
         else:

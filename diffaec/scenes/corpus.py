@@ -40,6 +40,14 @@ def _open(path: Path) -> Iterator[soundfile.SoundFile]:
         raise FileError(path, f"cannot be read as audio: {error.error_string}") from error
 
 
+def audio_seconds(path: Path) -> float:
+    """From the header alone."""
+    with _open(path) as file:
+        if not 0 < file.frames < 1 << 40:
+            raise FileError(path, "holds no audio, or is truncated")
+        return file.frames / file.samplerate
+
+
 def check_audio(path: Path) -> float:
     """The file's seconds. Reads the header and the end, which finds foreign and truncated files without decoding."""
     with _open(path) as file:

@@ -94,11 +94,10 @@ def test_any_config_agrees_with_torch(fields, dtype, tmp_path_factory):
         assert agreement(expected, NativeEngine(path, plain=plain).advance(mic.numpy(), far.numpy())) > 40
 
 
-def test_it_works_after_bad_samples_full_scale_and_long_silence():
-    """`python -m benchmarks faults` has the whole hour; denormals and all decays are reached within this."""
+def test_it_works_after_bad_samples_full_scale_and_an_hour_of_silence():
     engine, (mic, far) = NativeEngine(SHIPPED["default"]), (signal[None, : 400 * 256] for signal in demo_call())
     square = np.sign(np.random.default_rng(0).standard_normal((1, 25600), np.float32))
-    for signal in (square * np.nan, square * np.inf, square, np.zeros((1, 300 * RATE), np.float32)):
+    for signal in (square * np.nan, square * np.inf, square, *[np.zeros((1, 60 * RATE), np.float32)] * 60):
         assert np.isfinite(engine.advance(signal, signal)).all()
     assert loss_db(mic[0, 2 * RATE :], engine.advance(mic, far)[0, 2 * RATE :]) > 30
 
