@@ -14,7 +14,7 @@ DIRECT = 32
 FOUND = 7.0  # deviations above chance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Offset:
     at: float  # the sample of the far end, at 16 kHz
     samples: float  # positive if the microphone is the later

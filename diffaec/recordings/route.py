@@ -5,6 +5,7 @@ frames; staying earns the likeness of the two shapes, and a jump costs.
 """
 
 import itertools
+from array import array
 from collections import deque
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ SECOND = SAMPLE_RATE / HOP  # in frames
 STEP, BATCH = 16, 256  # frames between jumps, and between readings of the spools
 JUMP_COST = 7.0
 BACK_COST = 0.5  # more for each frame that the microphone would have lost, or any repeated phrase would lure it away
+SOURCES = 3  # routes from which a jump may start
+HOPELESS = 500.0  # so far behind the best, about 20 s of plain echo, a route is given up
+SAME = 3  # frames within which two offsets are one echo
 WIDE = (-int(320 * SECOND), int(320 * SECOND))  # offsets searched, around the last that was sure
 NARROW = (-int(30 * SECOND), int(80 * SECOND))  # and while the echo is plain
 PLAIN = 0.08  # likeness per frame
@@ -72,7 +76,8 @@ class _Trellis:
         # Of routes that fit alike, the one that begins nearest to zero wins.
         self.scores = -2e-4 * np.abs(np.array(offsets, np.float32))
         self.last_jumps = np.full(len(offsets), -1, np.int32)
-        self.jumps: list[_Jump] = []
+        self.jumps = array("i")  # the three numbers of each `_Jump`; as objects, they would take 4 MB an hour
+        self.lowest = 0  # the offset of the lowest route that still has a chance
 
     @property
     def best(self) -> int:
@@ -86,20 +91,52 @@ class _Trellis:
             self.offsets, self.last_jumps = offsets, self.last_jumps[index]
 
     def allow_jump(self, frame: int) -> None:
-        """From the best state only, so that one record a step is the whole history."""
-        best = int(self.scores.argmax())
-        self.scores -= self.scores[best]
-        arriving = np.full_like(self.scores, -JUMP_COST)
-        arriving[:best] -= BACK_COST * np.arange(best, 0, -1, dtype=np.float32)
-        self.jumps.append(_Jump(int(self.last_jumps[best]), frame, self.offsets[best]))
-        np.putmask(self.last_jumps, arriving > self.scores, len(self.jumps) - 1)
-        np.maximum(self.scores, arriving, out=self.scores)
+        """From a few states only, so that a few records a step are the whole history.
+
+        They are the best, and the best of those below it, which a repeated phrase may have put behind for a while.
+        """
+        self.scores -= self.scores.max()
+        scores, jumps, rivals = self.scores.copy(), self.last_jumps.copy(), self.scores
+        for _ in range(SOURCES):
+            source = int(rivals.argmax())
+            if rivals[source] < -HOPELESS:
+                break
+            self.lowest = self.offsets[source]
+            arriving = np.full(len(rivals), scores[source] - JUMP_COST, np.float32)
+            arriving[:source] -= BACK_COST * np.arange(source, 0, -1, dtype=np.float32)
+            self.jumps.extend(_Jump(int(jumps[source]), frame, self.lowest))
+            reached = slice(len(arriving))
+            np.putmask(self.last_jumps[reached], arriving > self.scores[reached], len(self.jumps) - 3)
+            np.maximum(self.scores[reached], arriving, out=self.scores[reached])
+            below = slice(max(0, source - SAME))
+            rivals = np.where(scores[below] > arriving[below] + JUMP_COST, scores[below], -np.inf)
+            if not len(rivals):
+                break
 
     def legs(self, frames: int) -> list[Leg]:
         ends = [_Jump(int(self.last_jumps[self.scores.argmax()]), frames, self.best)]
         while ends[-1].before >= 0:
-            ends.append(self.jumps[ends[-1].before])
+            ends.append(_Jump(*self.jumps[ends[-1].before : ends[-1].before + 3]))
         return [Leg(a.frame, b.frame, b.offset) for a, b in itertools.pairwise([_Jump(-1, 0, 0), *reversed(ends)])]
+
+
+def _without_detours(mics: Spool, fars: Spool, legs: list[Leg]) -> list[Leg]:
+    """A phrase that is heard twice fits best where it is heard best. But if it also fits in place, it was there."""
+
+    def also_fits(leg: Leg, offset: int) -> bool:
+        if abs(offset - leg.offset) < SECOND:
+            return False
+        return bool(strengths(mics, fars, leg._replace(offset=offset))[0] > max(5, strengths(mics, fars, leg)[0] / 5))
+
+    kept: list[Leg] = []
+    for leg in legs:
+        if kept and also_fits(leg, kept[-1].offset):
+            kept[-1] = kept[-1]._replace(stop=leg.stop)
+        elif kept and also_fits(kept[-1], leg.offset):
+            kept[-1] = leg._replace(start=kept[-1].start)
+        else:
+            kept.append(leg)
+    return kept
 
 
 def find_route(mics: Spool, fars: Spool) -> list[Leg]:
@@ -128,5 +165,6 @@ def find_route(mics: Spool, fars: Spool) -> list[Leg]:
         plain = gain > PLAIN * weight + JUMP_COST / 2
         sure = trellis.best if plain else sure
         if heard > SETTLING:
-            trellis.move_to(around(sure, NARROW if plain else WIDE))
-    return trellis.legs(fars.frames)
+            near = around(sure, (max(WIDE[0], min(0, trellis.lowest - sure) + NARROW[0]), NARROW[1]))
+            trellis.move_to(near if plain else around(sure, WIDE))
+    return _without_detours(mics, fars, trellis.legs(fars.frames))

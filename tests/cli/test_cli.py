@@ -165,9 +165,9 @@ def test_the_upper_band_keeps_the_talker_and_not_the_echo(tmp_path, capsys):
         (MIC, FAR, None),
     ],
 )
-def test_suspicious_pairs_get_a_warning(mic, far, words, fast, tmp_path, capsys):
+def test_suspicious_pairs_get_a_warning(mic, far, words, tmp_path, capsys):
     code, (report,), errors = cancel(
-        capsys, write(tmp_path / "m.wav", mic), write(tmp_path / "f.wav", far), "-o", tmp_path / "o.wav", *fast
+        capsys, write(tmp_path / "m.wav", mic), write(tmp_path / "f.wav", far), "-o", tmp_path / "o.wav"
     )
     assert code == 0
     assert words in report["warnings"][0] and words in errors if words else not report["warnings"]

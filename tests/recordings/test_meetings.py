@@ -131,3 +131,13 @@ def test_the_seconds_after_a_change_of_room_are_as_good_as_the_rest(clean):
         clean(echo + near, far)[0] for echo in (np.concatenate([first[at(0, 9)], second[at(9)]]), second)
     )
     assert agreement(near[at(9, 11)], changed[at(9, 11)]) > agreement(near[at(9, 11)], steady[at(9, 11)]) - 6
+
+
+def test_a_phrase_that_is_played_again_does_not_lure_the_alignment_away(clean):
+    """It is heard better the second time, when nobody talks over it."""
+    phrase, pause = speech(13, 6), np.zeros(9 * RATE, np.float32)
+    replies = [np.concatenate([speech(14, 4), phrase]), speech(15, 3), np.concatenate([phrase, speech(16, 3)])]
+    echo = echo_of(np.concatenate([replies[0], pause, replies[1], pause, replies[2]]), delay=640)
+    echo[at(4, 10)] += speech(17, 6)
+    report = clean(echo, np.concatenate(replies))[1]
+    assert [step.delay_ms for step in report.offsets] == pytest.approx([40, 9040, 18040], abs=0.2)
