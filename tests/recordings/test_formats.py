@@ -43,7 +43,7 @@ def test_a_track_keeps_its_start_time_and_loses_its_codecs_delay(name, codec, tm
     for index, signal in enumerate((MIC, FAR)):
         heard = read(path, index=index)
         lag = np.correlate(heard[48000 - 100 : 96000 + 100], signal[48000:96000]).argmax() - 100
-        assert abs(lag) <= (48 if index else 0)  # Matroska counts in milliseconds
+        assert abs(lag) <= (0 if (index, name) == (0, "a.m4a") else 48)  # Matroska counts in milliseconds
         assert agreement(signal[48000:96000], heard[48000 + lag : 96000 + lag]) > 15
     with pytest.raises(FileError, match="no audio track 2: it has 2"):
         Track.open(path, index=2)

@@ -243,8 +243,8 @@ def test_some_row_starts_cold_however_small_the_batch(batch):
 @pytest.mark.parametrize("device", ["meta", "cuda:0"])
 def test_the_feed_reads_no_value_from_a_gpu(source, device, data):
     """A fake or meta tensor has none, and raises when asked for one."""
-    if device != "meta" and not torch.backends.cuda.is_built():
-        pytest.skip("the CPU build of torch cannot index a fake CUDA tensor")
+    if device != "meta" and (not torch.backends.cuda.is_built() or torch.__version__ < "2.14"):
+        pytest.skip("this torch cannot index a fake CUDA tensor without a driver")
     recipe = dataclasses.replace(Recipe(), batch=2, chunk_blocks=32, scene_chunks=2, level="talker")
     feed = Feed(source(scenes.Corpus(scenes.Folders.under(data), "train")), recipe, 256, [0], torch.device(device))
     with nullcontext() if device == "meta" else FakeTensorMode(allow_non_fake_inputs=True):
