@@ -1,6 +1,7 @@
 """Calls that a linear filter and a speech mask get wrong by default: each kind at several values."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
+from diffaec.errors import FileError
 from diffaec.scenes import effects, vocal
 from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts, rms
@@ -40,11 +42,11 @@ class Stage:
         self._room = effects.bring_closer(self.dice.responses(corpus.rooms.within(0, 0.8)), self.dice.gain(-15, -9))
 
     def music(self) -> Tensor:
-        if self.corpus.music is None:
-            return normalise(sum(vocal.singing(self.dice) for _ in range(4)) + 0.1 * self.dice.white())
-        return normalise(
-            plain_excerpts(self.dice, self.corpus.music, self.corpus.music.pick(self.dice.rng, self.dice.count))
-        )
+        """Chords of synthetic voices, if the split has no music."""
+        with suppress(FileError):
+            if music := self.corpus.music:
+                return normalise(plain_excerpts(self.dice, music, music.pick(self.dice.rng, self.dice.count)))
+        return normalise(sum(vocal.singing(self.dice) for _ in range(4)) + 0.1 * self.dice.white())
 
     def during(self, span: tuple[float, float]) -> Tensor:
         return ((self.dice.time - span[0]).minimum(span[1] - self.dice.time) * 100).clamp(0, 1)

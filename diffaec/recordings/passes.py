@@ -118,11 +118,20 @@ def forwards(
         keep(start, *result)
 
 
+def _end_of_sound(mic: Reader, samples: int) -> int:
+    """Where the digital silence begins with which a file may end. It would teach the canceller nothing of the room."""
+    for stop in range(samples, 0, -PIECE):
+        piece = mic(max(0, stop - PIECE), min(stop, PIECE))
+        if len(changes := np.flatnonzero((piece != mic(samples - 1, 1)).any(-1))):
+            return min(samples, max(0, stop - PIECE) + int(changes[-1]) + 2)
+    return samples
+
+
 def backwards(
     engine: Engine, mic: Reader, echo: Spool, samples: int, into: Spool, advance: Callable[[int], object]
 ) -> None:
     """`engine` must search few delays: backwards, a voice that returns in the far end would look like an echo."""
-    block = engine.block
+    block, samples = engine.block, _end_of_sound(mic, samples)
 
     def error_back(start: int, count: int) -> np.ndarray:
         return (mic(samples - start - count, count) - echo.read(samples - start - count, count))[::-1]

@@ -141,3 +141,14 @@ def test_a_phrase_that_is_played_again_does_not_lure_the_alignment_away(clean):
     echo[at(4, 10)] += speech(17, 6)
     report = clean(echo, np.concatenate(replies))[1]
     assert [step.delay_ms for step in report.offsets] == pytest.approx([40, 9040, 18040], abs=0.2)
+
+
+def test_silence_at_the_end_of_a_file_does_not_change_what_comes_before(tmp_path):
+    far, outputs = speech(18, 24), []
+    mic = echo_of(far, delay=640) + np.pad(speech(19, 4), (20 * RATE, 0)) + 0.01 * torch.randn(len(far)).numpy()
+    for silence in (0, 3 * RATE):
+        for name, signal in (("mic", mic - mic.mean()), ("far", far)):
+            soundfile.write(tmp_path / f"{name}.wav", np.pad(signal, (0, silence)), RATE, "FLOAT")
+        diffaec.cancel(*(tmp_path / f"{name}.wav" for name in ("mic", "far", "out")))
+        outputs.append(soundfile.read(tmp_path / "out.wav")[0][at(20, 23.9)])
+    assert agreement(*outputs) > 30
