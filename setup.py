@@ -7,7 +7,7 @@ from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import FileError
 
-FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-strict-aliasing", "-fvisibility=hidden", "-Wall", "-Wextra"]
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-fvisibility=hidden", "-Wall", "-Wextra"]
 
 
 class BuildLibrary(build_ext):

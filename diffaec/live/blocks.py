@@ -24,13 +24,13 @@ class Blocks:
         self.waiting = np.zeros(calls, np.int64)  # input samples that are not yet a block
         self._lines = np.zeros((3, calls, 2 * engine.block), engine.dtype)
         self.tails = self._lines[..., : engine.block]  # the last samples of mic, far and the output
+        self._first_call = tuple(self._lines[:, 0])
 
     def process(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
         """(calls, time) each."""
-        calls, size = mic.shape
-        if calls == 1 and size <= self._block:
-            return self._one_short_chunk(mic, far, size)
-        block = self._block
+        block, size = self._block, mic.shape[-1]
+        if len(mic) == 1 and size <= block:
+            return self.one_short_chunk(mic[0], far[0])[None]
         inputs = np.concatenate([self.tails[:2], (mic, far)], -1, dtype=self.tails.dtype)
         blocks, waiting = np.divmod(self.waiting + size, block)
         samples, in_step = block * int(blocks.max()), bool((self.waiting == self.waiting[0]).all())
@@ -48,17 +48,17 @@ class Blocks:
         self.waiting = waiting
         return result
 
-    def _one_short_chunk(self, mic: np.ndarray, far: np.ndarray, size: int) -> np.ndarray:
-        """The same for what an audio callback brings, in place: the general way costs half as much as the engine."""
-        block, lines, waiting = self._block, self._lines, self.waiting.item()
-        lines[0, :, block : block + size], lines[1, :, block : block + size] = mic, far
+    def one_short_chunk(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """The same for a block (time,) at most, in place: the general way costs half as much as the engine."""
+        block, size, waiting, (mics, fars, made) = self._block, len(mic), self.waiting.item(), self._first_call
+        mics[block : block + size], fars[block : block + size] = mic, far
         complete = waiting + size >= block
         if complete:
-            next_block = slice(block - waiting, 2 * block - waiting)
-            lines[2, :, block:] = self._engine.advance(lines[0, :, next_block], lines[1, :, next_block])
-        result = lines[2, :, waiting + 1 : waiting + 1 + size].copy()
+            next_block = None, slice(block - waiting, 2 * block - waiting)
+            made[block:] = self._engine.advance(mics[next_block], fars[next_block])
+        result = made[waiting + 1 : waiting + 1 + size].copy()
         if complete:
-            lines[2, :, :block] = lines[2, :, block:]
-        lines[:2, :, :block] = lines[:2, :, size : size + block]
+            made[:block] = made[block:]
+        mics[:block], fars[:block] = mics[size : size + block], fars[size : size + block]
         self.waiting[0] = (waiting + size) % block
         return result

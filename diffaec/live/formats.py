@@ -6,6 +6,7 @@ import numpy as np
 
 LOUDEST = 1e6  # far above any audio; the squares of much larger samples would overflow float32
 FULL_SCALE = 32768
+FLOAT32 = np.dtype(np.float32)
 SHORTEST_COLUMN = 16  # before the batch shape is known, (n, 1) with a smaller n is one sample of n calls
 
 
@@ -46,14 +47,20 @@ def batch_shape(shape: tuple[int, ...], known: tuple[int, ...] | None) -> tuple[
     return shape[:-1]
 
 
-def to_floats(name: str, samples: np.ndarray) -> tuple[np.ndarray, float]:
-    """The samples with full scale at 1, and their energy. Raises for any that would spoil the state."""
+def are_plain(mic: Any, far: Any, longest: int) -> bool:
+    """Whether both are rows of float32, equally long and at most so long."""
+    if type(mic) is not np.ndarray or type(far) is not np.ndarray:
+        return False
+    return mic.dtype is far.dtype is FLOAT32 and mic.ndim == far.ndim == 1 and len(mic) == len(far) <= longest
+
+
+def to_floats(name: str, samples: np.ndarray) -> np.ndarray:
+    """The samples with full scale at 1. Raises for any that would spoil the state."""
     if samples.dtype.kind == "i":
-        samples = samples * np.float32(1 / FULL_SCALE)
-    energy = float(np.vdot(samples, samples))
-    if not energy <= LOUDEST**2 and not float(np.abs(samples).max()) <= LOUDEST:
+        return samples * np.float32(1 / FULL_SCALE)
+    if not float(np.vdot(samples, samples)) <= LOUDEST**2 and not float(np.abs(samples).max()) <= LOUDEST:
         raise ValueError(f"{name} holds NaN or infinite samples, or ones beyond ±{LOUDEST:g}")
-    return samples, energy
+    return samples
 
 
 def to_int16(samples: np.ndarray) -> np.ndarray:

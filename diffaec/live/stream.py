@@ -33,6 +33,7 @@ class _Path:
         if rate != SAMPLE_RATE:
             self.rates = AtRate(self.blocks.process, block_latency(engine.block), rate, self.calls)
         self.process = (self.rates or self.blocks).process
+        self.is_direct = not (batch or self.hold or self.rates)  # one call, straight to its blocks
 
     def arrays(self) -> Arrays:
         """Views of what it remembers. But for `waiting`, the calls are the last dimension but one."""
@@ -72,6 +73,14 @@ class StreamBase:
 
         A chunk that is refused leaves the stream as it was.
         """
+        # The commonest chunk, by the shortest way: sorting out its form would cost a tenth of the whole.
+        path = self._path
+        if path and path.is_direct and formats.are_plain(mic, far, self._engine.block):
+            heard, played = float(np.vdot(mic, mic)), float(np.vdot(far, far))
+            if heard + played <= formats.LOUDEST**2:
+                near, self._last = path.blocks.one_short_chunk(mic, far), mic
+                self._monitor.add(len(near), heard, played, float(np.vdot(near, near)))
+                return near
         mics, fars = formats.as_array("mic", mic), formats.as_array("far", far)
         if mics.shape != fars.shape and mics.shape != (*fars.shape, 1) and fars.shape != (*mics.shape, 1):
             raise ValueError(
@@ -88,7 +97,7 @@ class StreamBase:
         if samples.ndim == 0 or samples.size not in samples.shape:
             raise ValueError(f"expected one channel of the far end, got a chunk of shape {samples.shape}")
         first_loss = not self._queue.dropped
-        if self._queue.put(formats.to_floats("far", samples)[0].ravel()) and first_loss:
+        if self._queue.put(formats.to_floats("far", samples).ravel()) and first_loss:
             warnings.warn("the far end's queue is full; is `capture` running? See `queue_seconds`", stacklevel=2)
 
     def capture(self, mic: Any) -> Any:
@@ -96,9 +105,7 @@ class StreamBase:
         mics = formats.as_array("mic", mic)
         batch, heard = self._batch_of(mics), formats.to_floats("mic", mics)
         far = self._queue.take(mics.size // math.prod(batch))
-        return self._run(
-            mic, mics, batch, heard, formats.to_floats("far", np.tile(far, math.prod(batch)) if batch else far)
-        )
+        return self._run(mic, mics, batch, heard, np.tile(far, math.prod(batch)) if batch else far)
 
     def clear(self) -> None:
         """Drop what is queued, as when playback is interrupted. Any thread may call this."""
@@ -122,23 +129,12 @@ class StreamBase:
             raise ValueError(f"expected {wanted}, got a chunk of shape {mics.shape}")
         return batch
 
-    def _run(
-        self,
-        given: Any,
-        like: np.ndarray,
-        batch: tuple[int, ...],
-        mic: tuple[np.ndarray, float],
-        far: tuple[np.ndarray, float],
-    ) -> Any:
-        """`mic` and `far` are samples and their energy; `like` is the chunk `given`, as an array."""
+    def _run(self, given: Any, like: np.ndarray, batch: tuple[int, ...], mic: np.ndarray, far: np.ndarray) -> Any:
+        """`mic` and `far` are floats; `like` is the chunk `given`, as an array."""
         path = self._path or self._begin(batch, self._engine.cold(math.prod(batch)))
-        shape = path.calls, like.size // path.calls
-        mics, fars = mic[0].reshape(shape), far[0].reshape(shape)
+        mics, fars = mic.reshape(path.calls, -1), far.reshape(path.calls, -1)
         near = path.process(path.hold.delay(mics) if path.hold else mics, fars)
-        if path.calls == 1:
-            self._monitor.add(shape[1], mic[1], far[1], float(np.vdot(near, near)))
-        else:
-            self._monitor.add(shape[1], *(float(np.vdot(rows[0], rows[0])) for rows in (mics, fars, near)))
+        self._monitor.add(near.shape[-1], *(float(np.vdot(rows[0], rows[0])) for rows in (mics, fars, near)))
         self._last = like if given is like or not formats.is_bytes(given) else b""
         return self._in_kind(near.reshape(like.shape))
 

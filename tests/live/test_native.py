@@ -28,7 +28,7 @@ LIBRARY = sorted(str(path) for path in SOURCES.glob("*.c") if path.stem != "exam
 def compiled(compiler, main, target, *flags):
     if not shutil.which(compiler):
         pytest.skip(f"{compiler} is not installed")
-    strict = ["-std=gnu11", "-Wall", "-Wextra", "-Werror", "-fno-strict-aliasing", f"-I{SOURCES}"]
+    strict = ["-std=gnu11", "-Wall", "-Wextra", "-Werror", f"-I{SOURCES}"]
     subprocess.run([compiler, *strict, *flags, main, *LIBRARY, "-lm", "-o", target], check=True)
     return target
 

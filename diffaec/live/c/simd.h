@@ -9,7 +9,8 @@
 #if defined(USE_AVX2)
 #include <immintrin.h>
 #define LANES 8
-typedef __m256 vec;
+/* Not __m256, which may alias anything: every pointer would be read again after each store. */
+typedef float vec __attribute__((vector_size(32)));
 static inline vec splat(float x) { return _mm256_set1_ps(x); }
 static inline vec vmin(vec a, vec b) { return _mm256_min_ps(a, b); }
 static inline vec vmax(vec a, vec b) { return _mm256_max_ps(a, b); }

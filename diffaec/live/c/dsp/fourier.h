@@ -23,9 +23,9 @@ static inline void pass_of_four(const diffaec_model *model, const cvec *restrict
             cvec odd = plus(x[quarter], x[3 * quarter]), odd_less = minus(x[quarter], x[3 * quarter]);
             cvec turned = {-odd_less.imag, odd_less.real};
             y[0] = plus(even, odd);
-            y[stride] = times(w1, minus(even_less, turned));
-            y[2 * stride] = times(w2, minus(even, odd));
-            y[3 * stride] = times(w3, plus(even_less, turned));
+            y[stride] = p ? times(w1, minus(even_less, turned)) : minus(even_less, turned);
+            y[2 * stride] = p ? times(w2, minus(even, odd)) : minus(even, odd);
+            y[3 * stride] = p ? times(w3, plus(even_less, turned)) : plus(even_less, turned);
         }
     }
 }

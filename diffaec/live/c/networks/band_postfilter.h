@@ -26,7 +26,8 @@ static void in_bins(const diffaec_model *model, const float *per_band, vec *per_
     COUNT (index, model->config.bands) {
         const Band *band = &model->bands[index];
         const vec *triangle = vrow(&model->triangles, index);
-        for (int k = band->first / LANES; k * LANES < band->end; k++) per_bin[k] += per_band[index] * triangle[k];
+        vec value = splat(per_band[index]);
+        for (int k = band->first / LANES; k * LANES < band->end; k++) per_bin[k] += value * triangle[k];
     }
 }
 
