@@ -138,6 +138,17 @@ def _runs(matches: list[Match], slope: float) -> list[_Run]:
     return runs
 
 
+def _in_order(runs: list[_Run], slope: float) -> list[_Run]:
+    """Without those that a later one undoes, by beginning earlier in the microphone: they matched a repeat."""
+    kept: list[tuple[int, _Run]] = []
+    for run in runs:
+        begins = run.piece(slope).heard_at(run.start)
+        while kept and kept[-1][0] >= begins:
+            kept.pop()
+        kept.append((begins, run))
+    return [run for _, run in kept]
+
+
 def _evidence(mic: Reader, far: Reader, piece: Piece, start: int, cells: int) -> np.ndarray:
     """For each cell from `start`, how well the microphone bears a piece out."""
     products = whiten(mic(start, cells * CELL)) * whiten(Alignment([piece]).reader(far)(start, cells * CELL))
@@ -169,7 +180,7 @@ def _join(mic: Reader, far: Reader, first: Piece, second: Piece, far_time: float
 def align(mic: Reader, far: Reader, matches: list[Match]) -> Alignment | None:
     """The pieces that these matches show, or None if they show none."""
     slope = _slope([offset for match in matches for offset in match.offsets], (2, 4, 8)) or 0.0
-    runs = _runs(matches, slope)
+    runs = _in_order(_runs(matches, slope), slope)
     lines = [run.piece(slope) for run in runs]
     pieces = lines[:1]
     for (before, after), (first, second) in zip(itertools.pairwise(runs), itertools.pairwise(lines), strict=True):

@@ -21,8 +21,8 @@ SECOND = SAMPLE_RATE / HOP  # in frames
 STEP, BATCH = 16, 256  # frames between jumps, and between readings of the spools
 JUMP_COST = 7.0
 BACK_COST = 0.5  # more for each frame that the microphone would have lost, or any repeated phrase would lure it away
+WAY_BACK = 150.0  # but no more than some 5 s of plain echo earn, so that a route which was lured can return
 SOURCES = 3  # routes from which a jump may start
-HOPELESS = 500.0  # so far behind the best, about 20 s of plain echo, a route is given up
 SAME = 3  # frames within which two offsets are one echo
 WIDE = (-int(320 * SECOND), int(320 * SECOND))  # offsets searched, around the last that was sure
 NARROW = (-int(30 * SECOND), int(80 * SECOND))  # and while the echo is plain
@@ -99,11 +99,11 @@ class _Trellis:
         scores, jumps, rivals = self.scores.copy(), self.last_jumps.copy(), self.scores
         for _ in range(SOURCES):
             source = int(rivals.argmax())
-            if rivals[source] < -HOPELESS:
+            if rivals[source] < -WAY_BACK:
                 break
             self.lowest = self.offsets[source]
             arriving = np.full(len(rivals), scores[source] - JUMP_COST, np.float32)
-            arriving[:source] -= BACK_COST * np.arange(source, 0, -1, dtype=np.float32)
+            arriving[:source] -= np.minimum(BACK_COST * np.arange(source, 0, -1, dtype=np.float32), WAY_BACK)
             self.jumps.extend(_Jump(int(jumps[source]), frame, self.lowest))
             reached = slice(len(arriving))
             np.putmask(self.last_jumps[reached], arriving > self.scores[reached], len(self.jumps) - 3)

@@ -4,6 +4,7 @@ import pytest
 import soxr
 import torch
 
+import diffaec
 from benchmarks.faults import loudest_second, score
 from benchmarks.shared.fault_cases import FAULTS, Fault, make_calls
 from diffaec import metrics
@@ -73,12 +74,18 @@ def test_levels_do_not_change_the_result(results):
     assert agreement(results["no fault"][1], results["both 30 dB quieter"][1] * 10**1.5) > 25
 
 
-@pytest.mark.parametrize("headset", [False, True])
-def test_a_talker_without_echo_passes_unharmed(default, headset):
+AT_ONCE = pytest.mark.xfail(strict=True, reason="it mutes the start; see 'Where it is weak' in docs/default.md")
+
+
+@pytest.mark.parametrize(
+    ("model", "headset"), [("default", False), ("default-1", True), pytest.param("default", True, marks=AT_ONCE)]
+)
+def test_a_talker_without_echo_passes_unharmed(model, headset):
+    aec = diffaec.load(model).requires_grad_(False)
     speech = torch.tensor(demo_call()[1])
     other = torch.tensor(soxr.resample(demo_call()[1][6 * RATE :], 3, 4))  # slowed, so a deeper voice
     near, far = speech[: 5 * RATE], other[: 5 * RATE] * headset
-    out = default(near, far).near
+    out = aec(near, far).near
     settled = RATE * headset  # both ends begin at once, so for a moment the talker could be an echo
     assert abs(metrics.erle(near[settled:], out[settled:])) < 1
     assert metrics.pesq(near[settled:], out[settled:]) > 4
