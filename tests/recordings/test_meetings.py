@@ -124,13 +124,14 @@ def test_causal_is_the_streams_result_and_the_whole_file_does_better(clean, tmp_
     assert agreement(near[at(0, 2)], whole[at(0, 2)]) > agreement(near[at(0, 2)], causal[at(0, 2)]) + 3
 
 
-def test_the_seconds_after_a_change_of_room_are_as_good_as_the_rest(clean):
+def test_hindsight_improves_the_seconds_after_a_change_of_room(clean, monkeypatch):
     far, near = speech(11, 20), np.pad(speech(12, 2), (9 * RATE, 9 * RATE))
     first, second = (echo_of(far, seed, 640 + 9 * seed) for seed in (0, 1))
-    changed, steady = (
-        clean(echo + near, far)[0] for echo in (np.concatenate([first[at(0, 9)], second[at(9)]]), second)
-    )
-    assert agreement(near[at(9, 11)], changed[at(9, 11)]) > agreement(near[at(9, 11)], steady[at(9, 11)]) - 6
+    mic = np.concatenate([first[at(0, 9)], second[at(9)]]) + near
+    with_it = agreement(near[at(9, 11)], clean(mic, far)[0][at(9, 11)])
+    monkeypatch.setattr("diffaec.recordings.passes._has_moved", lambda *_: False)
+    without = agreement(near[at(9, 11)], clean(mic, far)[0][at(9, 11)])
+    assert with_it > without + 3
 
 
 def test_a_phrase_that_is_played_again_does_not_lure_the_alignment_away(clean):
