@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from diffaec.dsp import hearing
 from diffaec.dsp.framing import Stft, power
 from diffaec.models.canceller import Output
 
@@ -14,10 +15,14 @@ __all__ = [
     "LOSSES",
     "Chunk",
     "compressed",
+    "distortion",
+    "disturbance",
     "erle",
     "filter_erle",
+    "filter_residual",
     "kl",
     "leak",
+    "masked_residual",
     "over_suppression",
     "phase_aware",
     "talker_loss",
@@ -27,6 +32,8 @@ KL_FLOOR = 1e-12  # ε₂
 COMPRESSION = 0.3
 COMPLEX_SHARE = 0.3
 QUIET = 0.5  # a compressed magnitude some 45 dB under that of an average bin at the scene's level
+MASKED_SHARE = 0.25  # of a band's loudness: a smaller change is not heard
+FAINT = 50.0  # a band level of 17 dB
 
 
 @dataclass
@@ -54,6 +61,12 @@ class Chunk:
     def late_near(self) -> Tensor:
         """The true near end, as late as the canceller's output."""
         return self.near[:, : -self.stft.block]
+
+    @cached_property
+    def residual_and_echo(self) -> tuple[Tensor, Tensor]:
+        """Spectra of the echo that the filter leaves and of all of it, from the chunk's second frame on."""
+        echo = self.echo[:, self.stft.block :]
+        return self.spectra(echo - self.out.echo), self.spectra(echo)
 
     @cached_property
     def compressed(self) -> tuple[Tensor, ...]:
@@ -94,6 +107,32 @@ def filter_erle(chunk: Chunk) -> Tensor:
     return _negative_erle(echo, echo - chunk.out.echo, chunk.level)
 
 
+def _share(part: Tensor, whole: Tensor, knee: float) -> Tensor:
+    """The ratio of two spectra's powers in each scene; beyond `knee` it grows only as a logarithm.
+
+    A whole call's ratio is set by its worst seconds, where a mean of decibels would favour its best.
+    """
+    floor = 0.1 * (whole.shape[-1] - 1)  # a tenth of a bin's power at the scene's level
+    return (knee * torch.log1p(power(part).mean((-2, -1)) / (power(whole).mean((-2, -1)) + floor) / knee)).mean()
+
+
+def filter_residual(chunk: Chunk) -> Tensor:
+    """The share of the echo's power that the linear filter leaves. It reaches the weights only in joint training."""
+    return _share(*chunk.residual_and_echo, 1)
+
+
+def masked_residual(chunk: Chunk) -> Tensor:
+    """The share of it that the mask leaves too: what the paper's ERLE measures."""
+    residual, echo = chunk.residual_and_echo
+    return _share(chunk.out.mask[:, 1:] * residual, echo, 0.3)
+
+
+def distortion(chunk: Chunk) -> Tensor:
+    """The share of the talker's power that the mask takes: S_PF, but a mask that is low throughout counts too."""
+    near = chunk.spectra(chunk.near)
+    return _share((1 - chunk.out.mask) * near, near, 0.1)
+
+
 def phase_aware(chunk: Chunk) -> Tensor:
     """Squared error of compressed spectra as complex numbers. It closes the gaps between harmonics."""
     _, spectrum, _, true_spectrum = chunk.compressed
@@ -126,7 +165,25 @@ def talker_loss(chunk: Chunk) -> Tensor:
     return lost.relu().square().mean()
 
 
-LOSSES: dict[str, Callable[[Chunk], Tensor]] = {
-    loss.__name__: loss
-    for loss in (kl, erle, filter_erle, phase_aware, compressed, over_suppression, leak, talker_loss)
-}
+def disturbance(chunk: Chunk) -> Tensor:
+    """The audible difference in loudness, after the ideas of PESQ (ITU-T P.862) and about in its units.
+
+    What is added counts for more than what is missing, and the worst frames count most. It is a norm and not
+    a square, so a scene that is nearly right still has a say beside a hopeless one.
+    """
+    out, truth = (hearing.band_levels(power(chunk.spectra(signal))) for signal in (chunk.out.near, chunk.late_near))
+    heard, true = hearing.loudness(out), hearing.loudness(truth)
+    audible = ((heard - true).abs() - MASKED_SHARE * torch.minimum(heard, true)).relu()
+    newness = (((out + FAINT) / (truth + FAINT)).clamp(1, 9) ** 1.2 - 1).detach()
+    either, added = (audible.square().mean(-1) + 1e-4).sqrt(), (audible * newness).mean(-1)
+    return 1.4 * _worst_frames(either).mean() + 0.65 * _worst_frames(added).mean()
+
+
+def _worst_frames(values: Tensor) -> Tensor:
+    """A norm over time, of values whose growth slows where a frame is already as bad as can be."""
+    return ((2 * torch.log1p(values / 2)).pow(3).mean(-1) + 1e-6) ** (1 / 3)
+
+
+_ON_THE_RESULT = erle, phase_aware, compressed, over_suppression, leak, talker_loss, disturbance
+_ON_MASK_OR_FILTER = kl, filter_erle, filter_residual, masked_residual, distortion
+LOSSES: dict[str, Callable[[Chunk], Tensor]] = {loss.__name__: loss for loss in _ON_THE_RESULT + _ON_MASK_OR_FILTER}

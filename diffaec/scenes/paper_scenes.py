@@ -1,5 +1,6 @@
-"""The scenes of the paper's experiment, and a looser kind for training on."""
+"""The scenes of the paper's experiment, and looser kinds for training on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from diffaec.scenes.mixing import Dice, Scenes, convolve, delay, normalise, plai
 
 T60_RANGE = (0.12, 0.78)
 CHANGE_RANGE = (0.45, 0.55)  # of the scene's length: 7.2 to 8.8 s of 16
+SPEECH_LEVEL = 0.05
 
 
 @dataclass
@@ -81,3 +83,53 @@ class PaperScenes:
         echo = delay(scenes.echo, sometimes(dice.uniform(0, 0.06 * SAMPLE_RATE), 0))
         noise = scenes.noise * sometimes(dice.gain(-20, 10), 1)
         return (scenes.far + hiss) * both, scenes.near * mic_gain, echo * mic_gain, noise * mic_gain
+
+
+@dataclass
+class VariedPaperScenes(PaperScenes):
+    """The same kind, with more voices, and all that the paper leaves open drawn at random.
+
+    In `PaperScenes` the echo is as loud as the far end, and every talker is cut off just as the room changes.
+    A network comes to rely on such things.
+    """
+
+    vary_voices: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._other_voices = self.corpus.voices
+
+    def with_change_times(self, dice: Dice) -> tuple[Scenes, Tensor]:
+        change = dice.uniform(0.3, 0.7) * dice.seconds
+        after, loose = dice.time >= change, dice.chance(self.loose_share)
+        turn = torch.where(dice.chance(0.6), change, dice.uniform(0.3, 0.7) * dice.seconds)
+        far, near = (self._taking_over(dice, turn) * torch.where(loose, gate, 1) for gate in self._activity(dice))
+
+        def drawn_anew(values: Callable[[], Tensor]) -> Tensor:
+            return torch.where(after & dice.chance(0.6), values(), values())
+
+        gain = dice.gain(-4, 8) * drawn_anew(lambda: dice.gain(-3, 5))
+        second, first = (convolve(far, dice.responses(self._rooms)) for _ in range(2))
+        echo = gain * torch.where(after, second, first)
+        level = gain * torch.where(loose, SPEECH_LEVEL, rms(echo / gain))
+        reach = torch.where(dice.chance(0.2), 1.6, 1)
+        near = near / SPEECH_LEVEL * level * drawn_anew(lambda: dice.gain(-10, 10) ** reach)
+        noise, both = dice.white() * level * dice.gain(-35, -30), dice.gain(-9, 5)
+        parts = Scenes(near, far * both, near * both, echo * both, noise * both)
+        far, near, echo, noise = self._loosen(dice, loose, level * both, parts)
+        return Scenes(near + echo + noise, far, near, echo, noise), change
+
+    def _taking_over(self, dice: Dice, turn: Tensor) -> Tensor:
+        """One talker until `turn` (scenes, 1), and another from then on. Each may begin with a breath's pause."""
+        longest, pause = min(dice.samples, int(0.7 * dice.samples) + 2), dice.chance(0.5) * dice.uniform(0, 0.6)
+        first, second = self._talker(dice, longest), self._talker(dice, longest)
+        rest, after = dice.samples - longest, dice.time >= turn
+        both = torch.where(after, F.pad(second, (rest, 0)), F.pad(first, (0, rest)))
+        return both * torch.where(dice.time - turn * after < pause, dice.gain(-50, -25), 1)
+
+    def _talker(self, dice: Dice, samples: int) -> Tensor:
+        speakers, groups = self.corpus.speech, self.corpus.speech.pick(dice.rng, dice.count)
+        if self._other_voices and dice.rng.random() < 0.45:
+            speakers, groups = self._other_voices, self._other_voices.pick_by_length(dice.rng, dice.count)
+        excerpts = varied_excerpts if self.vary_voices and dice.rng.random() < 0.7 else plain_excerpts
+        return SPEECH_LEVEL * normalise(excerpts(dice, speakers, groups, samples)) * dice.gain(-3, 3)

@@ -11,7 +11,22 @@ from diffaec.scenes import effects, own_processing, vocal
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes, colour, delay, loop, normalise, rms, turns, varied_excerpts
 
-HARMLESS_NOISE = 0.006  # in amplitude, under the talker: the target keeps about this much
+
+@dataclass(frozen=True)
+class Shares:
+    """How often each thing happens, and how much noise the target keeps."""
+
+    headsets_at_once: float = 0.5  # of the calls without echo, those in which both ends start at once
+    others_at_once: float = 0.09
+    reply_delays: float = 0.14
+    holes: float = 0.11
+    sung_far_ends: float = 0.03
+    rough_echoes: float = 0.0
+    harmless_noise: float = 0.006  # in amplitude, under the talker
+    harmless_without_echo: float = 0.0  # likewise; it stays in the pauses too, once the talker has begun
+
+
+HARD = Shares(0.75, 0.12, 0.2, 0.14, 0.09, 0.2, 0.009, 0.02)
 
 
 def _sometimes(dice: Dice, chosen: Tensor, make: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
@@ -23,6 +38,8 @@ def _sometimes(dice: Dice, chosen: Tensor, make: Callable[[], Tensor], otherwise
 class WildScenes(DeviceScenes):
     """The talker's active level is 1 until the microphone's gain, so other gains are relative to the talker."""
 
+    shares: Shares = Shares()
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._other_voices = self.corpus.voices
@@ -30,7 +47,7 @@ class WildScenes(DeviceScenes):
     def __call__(self, dice: Dice) -> Scenes:
         kind = dice.uniform(0, 1)
         far_only, near_only, echoless = kind < 0.13, kind > 0.95, kind > 0.85
-        at_once = dice.chance(torch.where(echoless, 0.5, 0.09))
+        at_once = dice.chance(torch.where(echoless, self.shares.headsets_at_once, self.shares.others_at_once))
         interrupts = dice.chance(0.18) & ~echoless  # single words, well under the echo
         plain = dice.chance(torch.where(interrupts, 0.65, 0.38))
 
@@ -38,6 +55,10 @@ class WildScenes(DeviceScenes):
         played = played * ~near_only
         echo_gain = torch.where(dice.chance(0.2), dice.gain(-25, 25), dice.gain(-8, 13))
         echo = self._echo(dice, played, plain, delays) * torch.where(interrupts, dice.gain(8, 27), echo_gain)
+        if self.shares.rough_echoes:
+            echo = _sometimes(
+                dice, dice.chance(self.shares.rough_echoes) & ~plain, lambda: self._rough(dice, echo), echo
+            )
         echo = _sometimes(dice, dice.chance(0.2) & ~interrupts, lambda: self._wandering(dice, echo), echo) * ~echoless
         near = self._talker(dice, at_once, interrupts) * ~far_only
 
@@ -58,13 +79,14 @@ class WildScenes(DeviceScenes):
         kept = noise * self._share_kept(far, near, noise, echoless)
         return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept)
 
-    @staticmethod
-    def _share_kept(played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
+    def _share_kept(self, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
         """Noise stays only where no echo can hide in it: around the talker's words, and before the far end begins."""
         spoke = effects.soften((effects.envelope(near, 20) > 0.05).float(), 8, near.shape[-1])
-        harmless = HARMLESS_NOISE / rms(noise)
+        harmless = self.shares.harmless_noise / rms(noise)
         far_has_begun = (played.abs() > 0.01).cumsum(-1) > 0
-        return torch.where(far_has_begun, harmless.clamp(0.03, 0.5) * spoke, harmless.clamp(0.05, 1))
+        share = torch.where(far_has_begun, harmless.clamp(0.03, 0.5) * spoke, harmless.clamp(0.05, 1))
+        steady = (self.shares.harmless_without_echo / rms(noise)).clamp_max(1)
+        return torch.maximum(share, steady * (echoless | ~far_has_begun) * (spoke.cumsum(-1) > 0))
 
     def _voice(self, dice: Dice, spread_db: float, wordless: float) -> Tensor:
         """Speech of either corpus, or by the chance `wordless` another sound of the mouth."""
@@ -84,7 +106,11 @@ class WildScenes(DeviceScenes):
 
     def _source(self, dice: Dice, at_once: Tensor) -> Tensor:
         """What the loudspeaker is given: speech, music, noise or a tone."""
-        far = self._voice(dice, 10, 0.03) * self._activity(dice, at_once, 1.2) * (1 + 0.5 * dice.wander(0.5))
+        far = (
+            self._voice(dice, 10, self.shares.sung_far_ends)
+            * self._activity(dice, at_once, 1.2)
+            * (1 + 0.5 * dice.wander(0.5))
+        )
         if self._music and dice.may_hold(musical := dice.chance(0.13)):
             music = normalise(varied_excerpts(dice, self._music, self._music.pick(dice.rng, dice.count)))
             far = torch.where(musical, music + far * dice.chance(0.3), far)
@@ -96,7 +122,7 @@ class WildScenes(DeviceScenes):
     def _playback(self, dice: Dice, far: Tensor) -> tuple[Tensor, Tensor]:
         """The far end and its delay in samples. Some devices begin each reply with a buffer of another length."""
         delays = torch.where(dice.chance(0.06), (dice.uniform(1, 2) * SAMPLE_RATE).round(), self._delay(dice))
-        replies, period = dice.chance(0.14), dice.uniform(1.8, 3.8)
+        replies, period = dice.chance(self.shares.reply_delays), dice.uniform(1.8, 3.8)
         count = 2 + int(dice.seconds)
         each = (dice.uniform(0.01, 1, count) * dice.uniform(0.1, 0.55) * SAMPLE_RATE).round()
         speaking = dice.time % period < period - dice.uniform(0.6, 1.2)
@@ -107,6 +133,13 @@ class WildScenes(DeviceScenes):
         """A playback path that stretches time, by anything from a sample to 12 ms."""
         reach = 220 * 0.004 ** dice.uniform(0, 1) ** 3
         return effects.fractional_delay(echo, reach * (1 + dice.wander(dice.rng.uniform(1, 6))) / 2)
+
+    @staticmethod
+    def _rough(dice: Dice, echo: Tensor) -> Tensor:
+        """A thin loudspeaker that rattles: part of its echo has the far end's envelope, but no steady phase."""
+        thin = normalise(effects.brighten(echo, dice.chance(0.6) * dice.uniform(0.7, 1))) * rms(echo)
+        flutter = dice.wander(10 * 40 ** dice.rng.uniform(0, 1)) * dice.gain(-14, 5)
+        return thin + flutter * delay(thin, dice.uniform(0, 40))
 
     def _talker(self, dice: Dice, at_once: Tensor, interrupts: Tensor) -> Tensor:
         words = turns(dice, (0.25, 1), (0.6, 2.5)) * (dice.time > dice.uniform(0.5, 3))
@@ -126,7 +159,9 @@ class WildScenes(DeviceScenes):
         far = far + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.6)
         far = _sometimes(dice, dice.chance(0.04), lambda: far + self._handling(dice), far)
         packet = int(dice.rng.choice([160, 320, 320, 640]))
-        lost = dice.uniform(0, 1, 1 + dice.samples // packet) < dice.chance(0.11) * dice.uniform(0.01, 0.22)
+        lost = dice.uniform(0, 1, 1 + dice.samples // packet) < dice.chance(self.shares.holes) * dice.uniform(
+            0.01, 0.22
+        )
         return far * ~lost.repeat_interleave(packet, -1)[:, : dice.samples]
 
     def _any_noise(self, dice: Dice) -> Tensor:

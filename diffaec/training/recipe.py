@@ -27,7 +27,7 @@ class Recipe:
     model: dict[str, Any] = field(default_factory=dict)
     loss: dict[str, float] = field(default_factory=lambda: {"kl": 1.0})
 
-    scenes: str = one_of("paper", "device", "wild")
+    scenes: str = one_of("paper", "varied", "device", "wild", "hard")
     level: str = one_of("scene", "talker")
     loose_share: float = bounded(0.0, 0, 1)
     seed: int = bounded(0, 0)
@@ -63,8 +63,8 @@ class Recipe:
         used = {name for name, weight in self.loss.items() if weight}
         if not used:
             raise ValueError("loss needs a weight above 0")
-        if used == {"filter_erle"} and self.mode != "joint":
-            raise ValueError(f"loss.filter_erle alone trains nothing in {self.mode} mode; add another loss")
+        if used <= {"filter_erle", "filter_residual"} and self.mode != "joint":
+            raise ValueError(f"loss.{min(used)} alone trains nothing in {self.mode} mode; add another loss")
         if not self.start:
             build(self.model)
 

@@ -12,8 +12,8 @@ from diffaec.networks.postfilter import log_powers
 from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes
-from diffaec.scenes.paper_scenes import PaperScenes
-from diffaec.scenes.wild_scenes import WildScenes
+from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
+from diffaec.scenes.wild_scenes import HARD, WildScenes
 from diffaec.training.feed import Batch
 from diffaec.training.objective import near_magnitudes
 from diffaec.training.recipe import Recipe
@@ -24,6 +24,10 @@ def scene_source(recipe: Recipe, corpus: Corpus) -> Callable[[Dice], Scenes]:
         return DeviceScenes(corpus)
     if recipe.scenes == "wild":
         return WildScenes(corpus)
+    if recipe.scenes == "hard":
+        return WildScenes(corpus, HARD)
+    if recipe.scenes == "varied":
+        return VariedPaperScenes(corpus, loose_share=recipe.loose_share)
     return PaperScenes(corpus, vary_voices=True, loose_share=recipe.loose_share)
 
 
