@@ -21,6 +21,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "no slow filter": {"slow_memory": 0.0},
     "no allowance for holes": {"holes": False},
     "no comfort noise": {"comfort_noise": 0.0},
+    "no kept noise": {"kept_noise": 0.0},
     "no drift model": {"drift_gain": 0.0},
     "no loudspeaker curve": {"loudspeaker": False},
     "no repair of clipping": {"declip": False},

@@ -70,6 +70,7 @@ class DeviceConfig(Config):
     leakage: bool = False  # show the network the noise floor, and the echo that the far end's power predicts
     holes: bool = False  # expect the echo of packets that the reference lacks
     comfort_noise: float = bounded(0.0, 0, 1)  # its amplitude, over that of the room's noise
+    kept_noise: float = bounded(0.0, 0, 1)  # the share of that noise's amplitude which stays around the talker
 
     def __post_init__(self) -> None:
         super().__post_init__()

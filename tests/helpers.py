@@ -14,6 +14,7 @@ RATE = 16000
 EVERY_PART = dict.fromkeys(["loudspeaker", "declip", "envelopes", "leakage", "holes"], True) | {
     "slow_memory": 0.9,
     "comfort_noise": 0.05,
+    "kept_noise": 0.2,
 }
 KINDS = ["paper", "device"]
 

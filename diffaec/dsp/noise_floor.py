@@ -1,16 +1,18 @@
-"""The room's steady noise, and comfort noise of its colour for where the mask has closed."""
+"""The room's steady noise, and what stands in for it where the mask has closed: a little of it, and comfort noise."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from diffaec.dsp.framing import from_parts, smooth
+from diffaec.dsp.framing import SILENCE, from_parts, hold_peak, power, smooth
 
 MEMORY = 0.8
 SPELL_BLOCKS = 64  # the floor is the minimum over this spell and the one before
 UNSEEN = 1e20
 BIAS = 2.5  # the mean power of steady noise, over such a minimum
+TALKER_MEMORY = 0.995  # 1.4 dB a second
+UNDER_THE_TALKER = 0.01  # in amplitude: noise that is kept stays 40 dB under the talker's peaks
 # A linear congruential generator whose products stay under 2²⁴, so that float32 computes it exactly everywhere.
 MULTIPLIER, MODULUS = 75, 65537
 
@@ -38,6 +40,18 @@ def track_floor(state: FloorState, error_power: Tensor) -> tuple[Tensor, FloorSt
         torch.where(over, 0, state.age + 1),
     )
     return BIAS * torch.minimum(least, state.least_before), after
+
+
+def keep_noise(cleaned: Tensor, error: Tensor, noise: Tensor, talker: Tensor, most: float) -> tuple[Tensor, Tensor]:
+    """Give back some of the error (..., bins), so that the room does not fall dead between the talker's words.
+
+    No bin gets more than a share of the `noise`, so an echo's shape does not come with it. That share is at `most`,
+    and follows `talker` (..., 1), a fading peak of the cleaned power, which is returned too.
+    """
+    talker = hold_peak(talker, power(cleaned).mean(-1, keepdim=True), TALKER_MEMORY)
+    allowed = (UNDER_THE_TALKER**2 * talker / (noise.mean(-1, keepdim=True) + SILENCE)).clamp_max(most**2)
+    share = (allowed * (noise / (power(error) + SILENCE)).clamp_max(1) + SILENCE).sqrt()
+    return cleaned + (error - cleaned) * share, talker
 
 
 def _modulo(values: Tensor) -> Tensor:

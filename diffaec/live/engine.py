@@ -27,6 +27,7 @@ OPTIONAL = (
     "leakage.",
     "floor.",
     "seeds",
+    "talker",
 )
 
 

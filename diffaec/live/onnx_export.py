@@ -104,7 +104,7 @@ def export(aec: Canceller, path: PathName) -> None:
             "format_version": str(EXPORT_FILE.version),
             "sample_rate": str(SAMPLE_RATE),
             "block": str(block),
-            "comfort_noise": json.dumps(bool(aec.comfort_noise and "state.seeds" in state)),
+            "comfort_noise": json.dumps(bool(aec.comfort_noise and bool({"state.seeds", "state.talker"} & set(state)))),
             "initial_state": json.dumps({name: _fill_value(name, tensor) for name, tensor in state.items()}),
         }
         onnx.helper.set_model_props(model, metadata)

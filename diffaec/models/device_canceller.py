@@ -41,6 +41,7 @@ class DeviceState(NamedTuple):
     leakage: leakage.LeakageState | None
     floor: noise_floor.FloorState | None
     seeds: Tensor | None  # (..., bins); of the comfort noise
+    talker: Tensor | None  # (..., 1); a fading peak of the result's power
 
 
 class DeviceCanceller(Canceller):
@@ -85,8 +86,11 @@ class DeviceCanceller(Canceller):
             played=self._zero((*batch_shape, config.bands)) if config.envelopes else None,
             holes=holes.initial_holes(first) if config.holes else None,
             leakage=leakage.initial_leakage(zeros) if config.leakage else None,
-            floor=noise_floor.initial_floor(zeros) if config.leakage or config.comfort_noise else None,
+            floor=noise_floor.initial_floor(zeros)
+            if config.leakage or config.comfort_noise or config.kept_noise
+            else None,
             seeds=zeros if config.comfort_noise else None,
+            talker=zero.unsqueeze(-1) if config.kept_noise else None,
         )
 
     def step(
@@ -185,8 +189,8 @@ class DeviceCanceller(Canceller):
         return missed, state._replace(holes=after)
 
     def _suppress(self, seen: Observation, state: DeviceState) -> tuple[Tensor, Tensor, control.Controls, DeviceState]:
-        """The postfilter, with the estimates that it is shown and the comfort noise that follows it."""
-        error_power, leaks, floor, seeds = power(seen.error), state.leakage, state.floor, state.seeds
+        """The postfilter, with the estimates that it is shown and the noise that follows it."""
+        error_power, leaks, floor = power(seen.error), state.leakage, state.floor
         if floor is not None:
             noise, floor = noise_floor.track_floor(floor, error_power)
         if leaks is not None:
@@ -195,10 +199,20 @@ class DeviceCanceller(Canceller):
         cleaned, mask, controls, postfilter = self.postfilter(seen, state.postfilter)
         if leaks is not None:
             leaks = leakage.learn(leaks, error_power, mask)
-        if seeds is not None and self.comfort_noise:
+        if floor is not None and self.comfort_noise:
+            cleaned, state = self._fill_pauses(cleaned, seen.error, mask, noise, state)
+        return cleaned, mask, controls, state._replace(postfilter=postfilter, leakage=leaks, floor=floor)
+
+    def _fill_pauses(
+        self, cleaned: Tensor, error: Tensor, mask: Tensor, noise: Tensor, state: DeviceState
+    ) -> tuple[Tensor, DeviceState]:
+        talker, seeds = state.talker, state.seeds
+        if talker is not None:
+            cleaned, talker = noise_floor.keep_noise(cleaned, error, noise, talker, self.config.kept_noise)
+        if seeds is not None:
             white, seeds = noise_floor.white_spectrum(seeds)
             cleaned = cleaned + white * (self.config.comfort_noise * (1 - mask) * noise * (noise + SILENCE).rsqrt())
-        return cleaned, mask, controls, state._replace(postfilter=postfilter, leakage=leaks, floor=floor, seeds=seeds)
+        return cleaned, state._replace(talker=talker, seeds=seeds)
 
     def _adapt(
         self,

@@ -79,3 +79,10 @@ def test_default_keeps_to_its_budget_of_weights_and_products():
     new, old = diffaec.load(), diffaec.load("default-1")
     assert sum(parameter.numel() for parameter in new.parameters()) <= 1e6
     assert products(new) <= 1.5 * products(old)
+
+
+@pytest.mark.parametrize(("talker", "expected"), [(0, 0), (100, 0.1), (1e6, 0.2)])
+def test_kept_noise_follows_the_talker_and_has_no_trace_of_a_loud_echo(talker, expected):
+    error = torch.polar(torch.logspace(0, 3, 257), torch.rand(257) * 6)
+    kept, _ = noise_floor.keep_noise(0 * error, error, torch.ones(257), torch.tensor([talker / 0.995]), 0.2)
+    torch.testing.assert_close(kept.abs(), torch.full((257,), float(expected)), atol=2e-3, rtol=0)

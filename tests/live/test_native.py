@@ -70,6 +70,7 @@ configs = st.fixed_dictionaries(
         "drift_gain": st.sampled_from([0.0, 0.01]),
         "slow_memory": st.sampled_from([0.0, 0.95]),
         "comfort_noise": st.sampled_from([0.0, 0.5]),
+        "kept_noise": st.sampled_from([0.0, 0.5]),
     }
     | dict.fromkeys(
         ["learned_control", "guard", "give_back", "loudspeaker", "declip", "envelopes", "leakage", "holes"],

@@ -93,13 +93,14 @@ static void lay_out_postfilter(diffaec_call *call, const Config *config, int bin
         keep_real(call, &call->leakage.explaining, "leakage.explaining", REFERENCES, bins);
         keep_real(call, &call->leakage.removed, "leakage.removed", 1, bins);
     }
-    if (config->leakage || config->comfort_noise) {
+    if (config->leakage || config->comfort_noise || config->kept_noise) {
         keep_real(call, &call->floor.level, "floor.level", bins, 0);
         keep_real(call, &call->floor.least, "floor.least", bins, 0);
         keep_real(call, &call->floor.least_before, "floor.least_before", bins, 0);
         keep_real(call, &call->floor.age, "floor.age", 1, 0);
     }
     if (config->comfort_noise) keep_real(call, &call->seeds, "seeds", bins, 0);
+    if (config->kept_noise) keep_real(call, &call->talker, "talker", 1, 0);
 }
 
 static void lay_out_work(Work *work, const diffaec_model *model, Arena *arena) {

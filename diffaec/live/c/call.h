@@ -107,7 +107,7 @@ struct diffaec_call {
     const diffaec_model *model;
     int comfort_noise;
 
-    Grid mic, error, overlap, played, seeds;
+    Grid mic, error, overlap, played, seeds, talker;
     DelayState delay;
     FilterState filter;
     Grid drift, mean_error_power, mic_peak, far_peak;

@@ -104,11 +104,12 @@ static void suppress(diffaec_call *call) {
     expected_residual(call, powers(call, RESIDUAL_POWER));
     if (config->holes) missed_echo(call, call->work.far_frame.data);
     EACH (k, call->model->bins) powers(call, RESIDUAL_POWER)[k] += powers(call, MISSED_POWER)[k];
-    if (config->leakage || config->comfort_noise)
+    if (config->leakage || config->comfort_noise || config->kept_noise)
         track_floor(&call->floor, powers(call, ERROR_POWER), powers(call, NOISE_POWER));
     if (config->leakage) expect_leakage(call);
     postfilter(call);
     if (config->leakage) learn_leakage(call);
+    if (config->kept_noise && call->comfort_noise) keep_noise(call);
     if (config->comfort_noise && call->comfort_noise) add_comfort_noise(call);
 }
 

@@ -23,7 +23,7 @@ enum { PANEL = 64, TILE_CHANNELS = 4, TILE_BINS = 3 * WIDEST };
 typedef struct {
     int block, partitions, delay_blocks, bands, width, layers, channels;
     int learned_control, guard, give_back, loudspeaker, declip, envelopes, leakage, holes;
-    double transition, drift_gain, slow_memory, comfort_noise;
+    double transition, drift_gain, slow_memory, comfort_noise, kept_noise;
 } Config;
 
 /* Weights lie in the order in which they are read: (panel, input, output in the panel). They stay in float16 if

@@ -61,6 +61,7 @@ static Config read_config(Reader *reader) {
     config.drift_gain = real_field(reader, "drift_gain", 0.01, 0, 1);
     config.slow_memory = real_field(reader, "slow_memory", 0, 0, 1);
     config.comfort_noise = real_field(reader, "comfort_noise", 0, 0, 1);
+    config.kept_noise = real_field(reader, "kept_noise", 0, 0, 1);
 
     int texts = 0; /* each field is a key and a value, and the architecture is one more */
     for (Text rest = inside(reader->fields, '{'); present(next_value(&rest));) texts++;

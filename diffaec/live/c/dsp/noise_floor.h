@@ -6,6 +6,8 @@
 
 #define FLOOR_MEMORY 0.8
 #define BIAS 2.5f
+#define TALKER_MEMORY 0.995f
+#define UNDER_THE_TALKER 0.01f
 #define MULTIPLIER 75.f
 #define MODULUS 65537.f
 enum { SPELL_BLOCKS = 64 };
@@ -20,6 +22,22 @@ static void track_floor(FloorState *state, const vec *error_power, vec *noise) {
         if (over) before[k] = least[k], least[k] = level[k];
     }
     *state->age.data = over ? 0 : *state->age.data + 1;
+}
+
+static void keep_noise(diffaec_call *call) {
+    int bins = call->model->bins;
+    const vec *noise = powers(call, NOISE_POWER), *error_power = powers(call, ERROR_POWER);
+    Spectrum error = heard(call, ERROR_ROW), cleaned = heard(call, CLEANED);
+    float *talker = call->talker.data, most = (float)call->model->config.kept_noise;
+    vec cleaned_power = splat(0);
+    EACH (k, bins) cleaned_power += power(get(cleaned, k));
+    *talker = larger(TALKER_MEMORY * *talker, total(cleaned_power) / bins);
+    float ratio = *talker / (sum_of(noise, bins) / bins + SILENCE);
+    float allowed = smaller(UNDER_THE_TALKER * UNDER_THE_TALKER * ratio, most * most);
+    EACH (k, bins) {
+        vec share = vsqrt(allowed * vmin(noise[k] / (error_power[k] + SILENCE), splat(1)) + SILENCE);
+        put(cleaned, k, plus(get(cleaned, k), scaled(minus(get(error, k), get(cleaned, k)), share)));
+    }
 }
 
 /* Advances `seed`, and returns a uniform number of power 1/2. */
