@@ -9,7 +9,9 @@ from pathlib import Path
 QUESTIONS = {
     "paper": "the paper's Table I and Figure 2",
     "shortfall": "why a model falls short of that table: speakers, rooms or method?",
+    "mixers": "does a model's lead hold on scenes that other code mixed?",
     "ablation": "separate, detached or joint training?",
+    "study": "the same at length: gradient horizons, equal compute, two mixers and a device canceller",
     "real": "AECMOS on real calls, beside AEC3 and SpeexDSP",
     "talker": "how well a known talker survives real echo",
     "faults": "delay, drift, silence, distortion and levels, beside the same peers",
@@ -36,7 +38,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if name not in WITHOUT_DATA:
             question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
         if name not in ("length", "meeting"):  # they time the command, which runs on the CPU
-            question.add_argument("--device", default="auto" if name == "ablation" else "cpu", help="cpu, cuda or auto")
+            question.add_argument(
+                "--device", default="auto" if name in ("ablation", "study") else "cpu", help="cpu, cuda or auto"
+            )
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")
             module.add_arguments(question)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from benchmarks.shared import paper_measures as measures
-from benchmarks.shared.report import positive, print_table
-from diffaec import metrics
+from benchmarks.shared.paper_measures import MEASURES
+from benchmarks.shared.report import paired_difference, positive, print_table
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.training.hardware import Workers, choose_device, keep_freed_memory
 from diffaec.training.loop import train
@@ -18,7 +18,6 @@ from diffaec.training.recipe import Recipe
 
 MODES = ("separate", "detached", "joint")
 LOSSES = {"KL": {"kl": 1.0}, "compressed": {"compressed": 1.0, "filter_erle": 0.01}}
-MEASURES = ("filter ERLE", "ERLE", "S_PF", "PESQ")
 SMALL = Recipe(
     model={"width": 128},
     loose_share=0.0,
@@ -30,19 +29,6 @@ SMALL = Recipe(
 )
 FULL = dataclasses.replace(SMALL, model={}, batch=64, steps=10_000, valid_scenes=32)
 PRETRAINING = 4  # the common start is trained separately, for this many times a run's steps
-
-
-def interval(differences: np.ndarray) -> tuple[float, float]:
-    """95 % for the mean of (seeds, scenes), by a bootstrap that draws both anew."""
-    rng, (seeds, scenes) = np.random.default_rng(0), differences.shape
-    drawn = differences[rng.integers(seeds, size=(2000, seeds, 1)), rng.integers(scenes, size=(2000, 1, scenes))]
-    low, high = np.percentile(np.nanmean(drawn, (1, 2)), [2.5, 97.5])
-    return float(low), float(high)
-
-
-def _difference(first: np.ndarray, second: np.ndarray) -> str:
-    low, high = interval(first - second)
-    return f"{np.nanmean(first - second):+.2f} [{low:+.2f}, {high:+.2f}]"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -81,9 +67,7 @@ def run(options: argparse.Namespace) -> None:
             done = train(recipe, folders, out_folder / f"{loss}-{mode}-{seed}", workers)
             aec = done.average
             out = measures.with_network(aec, trial.scenes)
-            scores.append(
-                measures.echo_measures(aec, out, trial.scenes) | {"PESQ": metrics.pesq(trial.scenes.near, out.near)}
-            )
+            scores.append(measures.all_measures(aec, out, trial.scenes))
             curves.append(measures.erle_curves(trial, out.echo))
             seconds.append(done.progress.seconds / recipe.steps)
         found = results[loss, mode] = {name: np.stack([score[name].numpy() for score in scores]) for name in MEASURES}
@@ -106,7 +90,7 @@ def run(options: argparse.Namespace) -> None:
         (
             [
                 f"{' '.join(a)} − {' '.join(b)}",
-                *(_difference(results[a][name], results[b][name]) for name in MEASURES),
+                *(paired_difference(results[a][name], results[b][name]) for name in MEASURES),
             ]
             for a, b in pairs
         ),

@@ -4,11 +4,9 @@ import argparse
 import copy
 from collections.abc import Callable
 
-from torch import Tensor
-
 import diffaec
 from benchmarks.shared import paper_measures as measures
-from benchmarks.shared.report import positive, print_table
+from benchmarks.shared.report import mean_and_error, positive, print_table
 from diffaec import Canceller, Output, metrics
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Scenes
@@ -43,11 +41,6 @@ METHODS: dict[str, Method] = {
 }
 
 
-def _mean_and_error(values: Tensor, digits: int = 1) -> str:
-    values = values[values.isfinite()]
-    return f"{values.mean():.{digits}f} ± {values.std(correction=0) / len(values) ** 0.5:.{digits}f}"
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", default="paper", metavar="NAME_OR_PATH")
     parser.add_argument("--others", nargs="+", default=[], metavar="PATH", help="such as shorter runs of its recipe")
@@ -71,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
             cases += [(name, aec, measures.with_network) for name, aec in others.items()]
         for name, aec, method in cases:
             out = method(aec, scenes)
-            echo = map(_mean_and_error, measures.echo_measures(aec, out, scenes).values())
+            echo = map(mean_and_error, measures.echo_measures(aec, out, scenes).values())
             gain = metrics.pesq(scenes.near, out.near) - unprocessed
-            rows.append([name, *echo, _mean_and_error(gain, 2), _mean_and_error(oracle)])
+            rows.append([name, *echo, mean_and_error(gain, ".2f"), mean_and_error(oracle)])
     print_table(["mean ± standard error", *COLUMNS], rows)

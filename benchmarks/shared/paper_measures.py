@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from benchmarks.shared import plain_mixer
 from diffaec import Canceller, Output, PaperCanceller, PaperConfig, metrics
 from diffaec.config import SAMPLE_RATE
 from diffaec.dsp.framing import pad_to_blocks
@@ -18,6 +19,7 @@ SECONDS = 16
 BLOCK_SECONDS = 256 / SAMPLE_RATE
 BATCH = 25
 RECOVERED_DB = 8.0
+MEASURES = ("filter ERLE", "ERLE", "S_PF", "PESQ")
 BEFORE, AFTER = 437, 437  # blocks of a curve around the path change: 7 s each way
 
 
@@ -34,6 +36,14 @@ def draw_trial(corpus: Corpus, count: int) -> Trial:
         strict=True,
     )
     return Trial(Scenes(*map(torch.cat, zip(*scenes, strict=True))), torch.cat(changes))
+
+
+def draw_plain_trial(corpus: Corpus, count: int, choices: plain_mixer.Choices | None = None) -> Trial:
+    """Likewise, by the second mixer."""
+    scenes, changes = zip(
+        *(plain_mixer.mix(corpus, n, choices or plain_mixer.Choices()) for n in range(count)), strict=True
+    )
+    return Trial(Scenes(*map(torch.cat, zip(*scenes, strict=True))), torch.tensor(changes)[:, None])
 
 
 @torch.no_grad()
@@ -75,6 +85,10 @@ def echo_measures(aec: Canceller, out: Output, scenes: Scenes) -> dict[str, Tens
         "ERLE": metrics.postfilter_erle(aec, out, scenes.echo),
         "S_PF": metrics.near_end_distortion(scenes.near, metrics.postfiltered(aec, scenes.near, out.mask)),
     }
+
+
+def all_measures(aec: Canceller, out: Output, scenes: Scenes) -> dict[str, Tensor]:
+    return echo_measures(aec, out, scenes) | {"PESQ": metrics.pesq(scenes.near, out.near)}
 
 
 def erle_curves(trial: Trial, echo_estimate: Tensor) -> Tensor:

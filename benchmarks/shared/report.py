@@ -22,3 +22,22 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 def mean_and_deviation(values: Tensor, digits: int = 1) -> str:
     """Over the values that are not NaN, which PESQ gives where it finds no speech."""
     return f"{np.nanmean(values.numpy()):.{digits}f} ({np.nanstd(values.numpy()):.{digits}f})"
+
+
+def mean_and_error(values: Tensor, form: str = ".1f") -> str:
+    """The mean of the finite values, and its standard error."""
+    values = values[values.isfinite()]
+    return f"{values.mean():{form}} ± {values.std(correction=0) / len(values) ** 0.5:{form.lstrip('+')}}"
+
+
+def interval(differences: np.ndarray) -> tuple[float, float]:
+    """95 % for the mean of (seeds, scenes), by a bootstrap that draws both anew."""
+    rng, (seeds, scenes) = np.random.default_rng(0), differences.shape
+    drawn = differences[rng.integers(seeds, size=(2000, seeds, 1)), rng.integers(scenes, size=(2000, 1, scenes))]
+    low, high = np.percentile(np.nanmean(drawn, (1, 2)), [2.5, 97.5])
+    return float(low), float(high)
+
+
+def paired_difference(first: np.ndarray, second: np.ndarray) -> str:
+    low, high = interval(first - second)
+    return f"{np.nanmean(first - second):+.2f} [{low:+.2f}, {high:+.2f}]"

@@ -1,13 +1,17 @@
 """The benchmarks' own arithmetic and adapters."""
 
+import dataclasses
+import json
+
 import numpy as np
 import pytest
 import soundfile
 import torch
 
-from benchmarks import ablation, asr, real, shortfall
+from benchmarks import ablation, asr, real, shortfall, study
 from benchmarks.__main__ import main
-from benchmarks.shared import paper_measures, peers
+from benchmarks.shared import paper_measures, peers, plain_mixer, report, study_runs
+from diffaec.scenes import Corpus, Folders
 from tests.helpers import RATE, demo_call, loss_db, tiny
 
 
@@ -51,9 +55,9 @@ def test_recovery_is_counted_from_the_change():
 
 def test_the_interval_covers_the_spread_of_seeds_as_well_as_scenes():
     scenes = np.random.default_rng(0).standard_normal(400)
-    low, high = ablation.interval(np.tile(scenes, (3, 1)))
+    low, high = report.interval(np.tile(scenes, (3, 1)))
     assert high - low == pytest.approx(2 * 1.96 / 20, rel=0.15)
-    low, high = ablation.interval(scenes + np.array([[-1], [0], [1]]))
+    low, high = report.interval(scenes + np.array([[-1], [0], [1]]))
     assert high - low > 1
 
 
@@ -81,3 +85,72 @@ def test_the_shortfall_benchmark_changes_one_thing_a_row(data, tmp_path, capsys,
     assert steered[0] == steered[4] != usual[0]  # filter ERLE
     assert squared[0] == usual[0]
     assert float(squared[1].split()[0]) > float(usual[1].split()[0]) + 3
+
+
+def test_the_plain_mixer_keeps_the_papers_ranges_on_both_sides_of_the_change(data):
+    scenes, change = plain_mixer.mix(Corpus(Folders.under(data), "train"), 0, plain_mixer.Choices())
+    assert 7.2 <= change <= 8.8
+    torch.testing.assert_close(scenes.mic, scenes.near + scenes.echo + scenes.noise)
+    for half in (slice(0, int(change * RATE)), slice(int(change * RATE), None)):
+        near, echo, noise = (signal[0, half].numpy() for signal in scenes[2:])
+        assert -10 <= loss_db(echo, near) <= 10
+        assert 30 <= loss_db(echo, noise) <= 35
+
+
+@pytest.fixture
+def short_trials(monkeypatch):
+    monkeypatch.setattr(paper_measures, "SECONDS", 1)
+    monkeypatch.setattr(paper_measures, "BEFORE", 20)
+    monkeypatch.setattr(paper_measures, "AFTER", 20)
+
+
+def test_the_ablation_trains_each_mode_and_does_not_go_on_from_shorter_runs(
+    data, tmp_path, capsys, monkeypatch, short_trials
+):
+    small = dataclasses.replace(
+        ablation.SMALL, model={"width": 4}, batch=2, chunk_blocks=8, scene_chunks=2, valid_scenes=1
+    )
+    monkeypatch.setattr(ablation, "SMALL", small)
+    monkeypatch.setattr(ablation, "LOSSES", dict.fromkeys(ablation.LOSSES, ablation.LOSSES["compressed"]))
+    for steps in (1, 2):
+        command = f"ablation --data {data} --out {tmp_path} --steps {steps} --seeds 1 --scenes 1 --eager --device cpu"
+        assert main(command.split()) == 0
+    # Runs with the same loss, mode and seed are the same run, so their paired difference is nothing.
+    assert printed_rows(capsys)["compressed joint − KL joint"][0] == "+0.00 [+0.00, +0.00]"
+    models = [
+        (tmp_path / f"{n}-steps/KL-{mode}-1/model.safetensors").read_bytes() for n in (1, 2) for mode in ablation.MODES
+    ]
+    assert len(set(models)) == 6
+
+
+@pytest.mark.parametrize("cost", [0.1, 2, 9])
+def test_the_studys_stages_end_on_both_budgets(cost):
+    plan, stages = study_runs.Plan(None, "test", "cpu", steps=120, seconds=240, scenes=1, seeds=1), [0]
+    while stop := study_runs.next_stage(plan, stages[-1], cost * stages[-1]):
+        stages.append(stop)
+    assert 120 in stages
+    assert min(cost * step for step in stages if cost * step >= 240) < 1.02 * 240 + cost
+    assert len(stages) < 12
+
+
+def test_the_study_takes_a_users_recipe_and_resumes(data, tmp_path, capsys, monkeypatch, short_trials):
+    monkeypatch.setattr(study, "BASE", dataclasses.replace(study.BASE, batch=2))
+    monkeypatch.setattr(study, "HORIZONS", {"1 s": 8})
+    monkeypatch.setattr(study, "SCENE_BLOCKS", 16)
+    monkeypatch.setattr(study_runs, "MIXERS", {"our mixer": paper_measures.draw_trial})
+    monkeypatch.setattr(study_runs, "REACHES", (8, 16))
+    monkeypatch.setattr(study_runs, "RECOVERY_BLOCKS", 10)
+    recipe = tmp_path / "mine.toml"
+    recipe.write_text("batch = 2\nchunk_blocks = 8\nscene_chunks = 2\nvalid_scenes = 1\nfuse = false")
+    command = f"study --data {data} --out {tmp_path} --steps 1 --seconds 1e-6 --seeds 1 --scenes 1 --eager --device cpu"
+    command = [*command.split(), "--only", "paper", "--recipes", str(recipe)]
+    assert main(command) == 0
+    first, records = printed_rows(capsys), {path: path.read_text() for path in tmp_path.rglob("record.json")}
+    assert "mine.toml: gain [95 %]" in first
+    assert [json.loads(text)["equal steps"]["step"] for text in records.values()] == [1] * 4
+    assert main(command) == 0
+    assert printed_rows(capsys) == first
+    assert {path: path.read_text() for path in records} == records
+    recipe.write_text(recipe.read_text() + "\nclip = 1.0")
+    assert main(command) == 1
+    assert "another recipe" in capsys.readouterr().err
