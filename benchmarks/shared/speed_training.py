@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import diffaec
 from benchmarks.shared.obvious import obvious_loop
 from benchmarks.shared.report import print_table
+from diffaec.dsp.replaceable import replacing
+from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.losses import Chunk, kl
 from diffaec.training.hardware import has_bfloat16
 from diffaec.training.objective import in_bounded_memory
@@ -44,7 +46,8 @@ def _make_step(case: Case, batch: int, device: torch.device) -> Callable[[], flo
         with torch.autocast(device.type, torch.bfloat16, enabled=case.bfloat16):
             out = obvious_loop(aec, mic, far) if case.obvious else aec.run(mic, far, aec.initial_state((batch,)))[0]
         chunk = Chunk(aec.stft, out, near, near, torch.zeros_like(mic[:, :256]), torch.ones_like(mic[:, :1]))
-        loss = in_bounded_memory(kl, chunk, case.recompute_blocks)
+        with replacing({} if case.obvious else REPLACEMENTS):  # as the trainer does
+            loss = in_bounded_memory(kl, chunk, case.recompute_blocks)
         loss.backward()
         loss.item()  # waits for a GPU
         return time.perf_counter() - began

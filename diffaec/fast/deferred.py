@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+CACHED_ROWS = 512  # in one product on the CPU: more would be copied out to memory and back
+
 
 def product_dtype(weight: Tensor) -> torch.dtype:
     """The precision in which `F.linear` would multiply by `weight` just now."""
@@ -30,7 +32,7 @@ class _BiasPerBlock(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, weight: Tensor, bias: Tensor, seen: list[Tensor], blocks: int, rows: int) -> Any:
         ctx.set_materialize_grads(False)
-        ctx.seen, ctx.dtype = seen, weight.dtype
+        ctx.seen, ctx.dtype, ctx.shape = seen, weight.dtype, weight.shape
         constant = bias.to(product_dtype(weight), copy=True)
         return tuple(constant.expand(rows, -1) for _ in range(blocks))
 
@@ -40,9 +42,17 @@ class _BiasPerBlock(torch.autograd.Function):
         reached = [pair for pair in zip(gradients, ctx.seen, strict=False) if pair[0] is not None]
         if not reached:
             return None, None, None, None, None
-        gradient, inputs = (torch.cat(column) for column in zip(*reached, strict=True))
-        weight = (gradient.T @ inputs).to(ctx.dtype) if ctx.needs_input_grad[0] else None
-        return weight, gradient.sum(0, dtype=ctx.dtype), None, None, None
+        first: Any = reached[0][0]
+        at_once = max(1, CACHED_ROWS // len(first)) if first.device.type == "cpu" else len(reached)
+        weight, bias = first.new_zeros(ctx.shape, dtype=ctx.dtype), first.new_zeros(ctx.shape[0], dtype=ctx.dtype)
+        for start in range(0, len(reached), at_once):
+            gradient, inputs = (torch.cat(column) for column in zip(*reached[start : start + at_once], strict=True))
+            bias += gradient.sum(0, dtype=ctx.dtype)
+            if ctx.needs_input_grad[0] and gradient.dtype == ctx.dtype:
+                weight.addmm_(gradient.T, inputs)
+            elif ctx.needs_input_grad[0]:
+                weight += gradient.T @ inputs
+        return weight if ctx.needs_input_grad[0] else None, bias, None, None, None
 
 
 class DeferredLayer:
