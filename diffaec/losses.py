@@ -33,6 +33,7 @@ COMPRESSION = 0.3
 COMPLEX_SHARE = 0.3
 QUIET = 0.5  # a compressed magnitude some 45 dB under that of an average bin at the scene's level
 MASKED_SHARE = 0.25  # of a band's loudness: a smaller change is not heard
+TIP = 0.01  # rounds a norm off at zero, where it has no gradient
 FAINT = 50.0  # a band level of 17 dB
 
 
@@ -175,13 +176,13 @@ def disturbance(chunk: Chunk) -> Tensor:
     heard, true = hearing.loudness(out), hearing.loudness(truth)
     audible = ((heard - true).abs() - MASKED_SHARE * torch.minimum(heard, true)).relu()
     newness = (((out + FAINT) / (truth + FAINT)).clamp(1, 9) ** 1.2 - 1).detach()
-    either, added = (audible.square().mean(-1) + 1e-4).sqrt(), (audible * newness).mean(-1)
+    either, added = (audible.square().mean(-1) + TIP**2).sqrt() - TIP, (audible * newness).mean(-1)
     return 1.4 * _worst_frames(either).mean() + 0.65 * _worst_frames(added).mean()
 
 
 def _worst_frames(values: Tensor) -> Tensor:
     """A norm over time, of values whose growth slows where a frame is already as bad as can be."""
-    return ((2 * torch.log1p(values / 2)).pow(3).mean(-1) + 1e-6) ** (1 / 3)
+    return ((2 * torch.log1p(values / 2)).pow(3).mean(-1) + TIP**3) ** (1 / 3) - TIP
 
 
 _ON_THE_RESULT = erle, phase_aware, compressed, over_suppression, leak, talker_loss, disturbance

@@ -39,8 +39,8 @@ def constrain_in_place(spectra: Tensor) -> Tensor:
 
 
 def constrain_adjoint(gradient: Tensor) -> Tensor:
-    """G is a symmetric projection, so it is its own adjoint up to the weight of the edge bins. Overwrites."""
-    return _scale_edges(constrain_in_place(_real_edges(_scale_edges(gradient, 2))), 0.5)
+    """G is a symmetric projection, so it is its own adjoint up to the weight of the edge bins."""
+    return _scale_edges(constrain_in_place(_real_edges(_scale_edges(gradient.clone(), 2))), 0.5)
 
 
 class _Rfft(torch.autograd.Function):
@@ -60,7 +60,7 @@ class _Constrain(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return constrain_adjoint(gradient.clone())
+        return constrain_adjoint(gradient)
 
 
 class _Power(torch.autograd.Function):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-CACHED_ROWS = 512  # in one product on the CPU: more would be copied out to memory and back
+CACHED_ROWS = 1024  # in one product on the CPU: more would be copied out to memory and back
 
 
 def product_dtype(weight: Tensor) -> torch.dtype:

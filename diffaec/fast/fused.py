@@ -35,56 +35,58 @@ def real_leaves(state: Any) -> list[Tensor]:
     return list(real_parts(state).values())
 
 
-def _halves(spectrum: Tensor) -> tuple[Tensor, Tensor]:
-    return spectrum.real.contiguous(), spectrum.imag.contiguous()
+Shape = Callable[[torch.Size], tuple[int, ...]]
 
 
-def _define(name: str, arguments: int, results: int, function: Callable[..., Any], size: Callable[[int], int]) -> Any:
-    """An operator that the compiler calls but does not look into. `size` maps the last dimension."""
-
-    def shapes(first: Tensor, *_: Tensor) -> list[Tensor]:
-        return [first.new_empty(*first.shape[:-1], size(first.shape[-1])) for _ in range(results)]
-
-    inputs = ", ".join(f"Tensor x{index}" for index in range(arguments))
-    _operators.define(f"{name}({inputs}) -> Tensor[]")
-    _operators.impl(name, lambda *tensors: list(function(*tensors)), "CompositeExplicitAutograd")
-    torch.library.register_fake(f"diffaec::{name}", shapes, lib=_operators)
+def _define(name: str, function: Callable[[Tensor], Tensor], shape: Shape = tuple) -> Any:
+    """An operator on one tensor, which the compiler calls but does not look into."""
+    _operators.define(f"{name}(Tensor x) -> Tensor")
+    _operators.impl(name, function, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"diffaec::{name}", lambda x: x.new_empty(shape(x.shape)), lib=_operators)
     return getattr(torch.ops.diffaec, name).default
 
 
 def _linear_operator(name: str, function: Any, adjoint: Any, complex_in: bool, complex_out: bool) -> Any:
-    """A linear map between frames and spectra, on pairs, with its adjoint as its backward."""
+    """A linear map between frames and spectra, with its adjoint as its backward.
 
-    def on_pairs(label: str, inner: Any, takes: bool, gives: bool) -> Any:
-        def call(*tensors: Tensor) -> Any:
-            result = inner(torch.complex(*tensors) if takes else tensors[0])
-            return _halves(result) if gives else [result.contiguous()]
+    Spectra pass as (..., bins, 2). The kernels on either side join and part the pairs, so that takes none of its own.
+    """
 
-        def size(length: int) -> int:
-            return length if takes == gives else length // 2 + 1 if gives else 2 * (length - 1)
+    def on_reals(label: str, inner: Any, takes: bool, gives: bool) -> Any:
+        def call(tensor: Tensor) -> Tensor:
+            result = inner(torch.view_as_complex(tensor.contiguous()) if takes else tensor).contiguous()
+            return torch.view_as_real(result) if gives else result
 
-        return _define(label, 1 + takes, 1 + gives, call, size)
+        def shape(size: torch.Size) -> tuple[int, ...]:
+            if takes == gives:
+                return size
+            return (*size[:-1], size[-1] // 2 + 1, 2) if gives else (*size[:-2], 2 * (size[-2] - 1))
 
-    forward = on_pairs(name, function, complex_in, complex_out)
-    backward = on_pairs(f"{name}_adjoint", adjoint, complex_out, complex_in)
-    torch.library.register_autograd(forward, lambda _, gradients: tuple(backward(*gradients)), lib=_operators)
+        return _define(label, call, shape)
+
+    forward = on_reals(name, function, complex_in, complex_out)
+    backward = on_reals(f"{name}_adjoint", adjoint, complex_out, complex_in)
+    torch.library.register_autograd(forward, lambda _, gradient: backward(gradient), lib=_operators)
 
     def replacement(value: Any) -> Any:
-        results = forward(value.real, value.imag) if complex_in else forward(value)
-        return Pair(*results) if complex_out else results[0]
+        result = forward(torch.view_as_real(value) if complex_in else value)
+        return Pair(*result.unbind(-1)) if complex_out else result
 
     return replacement
 
 
-_settle = _define("settle", 1, 1, lambda tensor: [tensor.clone()], lambda length: length)
-torch.library.register_autograd(_settle, lambda _, gradients: gradients[0], lib=_operators)
+_settle = _define("settle", torch.clone)
+torch.library.register_autograd(_settle, lambda _, gradient: gradient, lib=_operators)
 
 
 def _spread(per_bin: Any) -> Any:
-    """Inductor would otherwise work out each bin's value, sines and roots included, anew for every partition."""
+    """Inductor would otherwise work out each bin's value, sines and roots included, anew for every partition.
+
+    On a GPU that costs less than another launch.
+    """
     if isinstance(per_bin, Pair):
         return Pair(_spread(per_bin.real), _spread(per_bin.imag))
-    return _settle(per_bin.contiguous())[0].unsqueeze(-2)
+    return (_settle(per_bin.contiguous()) if per_bin.device.type == "cpu" else per_bin).unsqueeze(-2)
 
 
 _ON_PAIRS: Replacements = {
@@ -93,7 +95,11 @@ _ON_PAIRS: Replacements = {
     framing.rfft: _linear_operator("rfft", torch.fft.rfft, backwards.rfft_adjoint, False, True),
     framing.irfft: _linear_operator("irfft", torch.fft.irfft, backwards.irfft_adjoint, True, False),
     kalman.constrain: _linear_operator(
-        "constrain", backwards.constrain_in_place, backwards.constrain_adjoint, True, True
+        "constrain",
+        backwards.constrain_in_place,
+        backwards.constrain_adjoint,
+        True,
+        True,
     ),
 }
 
@@ -101,19 +107,17 @@ _ON_PAIRS: Replacements = {
 class _MarkDetach(TorchFunctionMode):
     """`make_fx` records `detach` as a plain alias, which lets gradients through. Record a marker instead."""
 
-    marker = _define("detach_here", 1, 1, lambda tensor: [tensor.clone()], lambda length: length)
+    marker = _define("detach_here", torch.clone)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function in (Tensor.detach, torch.detach):
-            return self.marker(args[0].unsqueeze(-1))[0].squeeze(-1)
+            return self.marker(args[0])
         return function(*args, **(kwargs or {}))
 
     @classmethod
     def restore(cls, module: torch.fx.GraphModule) -> None:
         for node in module.graph.find_nodes(op="call_function", target=cls.marker):
-            (result,) = node.users
-            result.target, result.args = torch.ops.aten.detach.default, node.args
-            module.graph.erase_node(node)
+            node.target = torch.ops.aten.detach.default
         module.recompile()
 
 

@@ -7,7 +7,7 @@ from diffaec.scenes.calls import find_calls
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes
-from diffaec.scenes.paper_scenes import PaperScenes
+from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
 from diffaec.scenes.recorded_scenes import RecordedScenes
 from diffaec.scenes.wild_scenes import WildScenes
 
@@ -19,6 +19,7 @@ __all__ = [
     "PaperScenes",
     "RecordedScenes",
     "Scenes",
+    "VariedPaperScenes",
     "WildScenes",
     "find_calls",
 ]

@@ -10,8 +10,8 @@ from diffaec.scenes import effects, own_processing
 from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, find_split, reverberation_time
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, convolve, varied_excerpts
-from diffaec.scenes.paper_scenes import PaperScenes
-from diffaec.scenes.wild_scenes import WildScenes
+from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
+from diffaec.scenes.wild_scenes import HARD, WildScenes
 from diffaec.training.feed import Feed
 from diffaec.training.recipe import Recipe
 from tests.helpers import RATE, agreement, room
@@ -23,7 +23,15 @@ def corpus(data):
 
 
 @pytest.mark.parametrize(
-    "source", [PaperScenes, lambda corpus: PaperScenes(corpus, True, 0.5), DeviceScenes, WildScenes]
+    "source",
+    [
+        PaperScenes,
+        lambda corpus: PaperScenes(corpus, True, 0.5),
+        VariedPaperScenes,
+        DeviceScenes,
+        WildScenes,
+        lambda corpus: WildScenes(corpus, HARD),
+    ],
 )
 def test_scenes_repeat_from_a_seed_and_are_the_sum_of_their_parts(corpus, source):
     first, again, other = (source(corpus)(Dice([seed], 12, 20000)) for seed in (1, 1, 2))
@@ -48,6 +56,12 @@ def test_loose_scenes_have_single_talk_at_both_ends_and_many_levels(corpus):
     assert (has_near & ~has_echo).any()
     assert (has_echo & ~has_near).any()
     assert metrics.erle(scenes.mic, torch.ones_like(scenes.mic)).std() > 6
+
+
+def test_in_varied_scenes_the_far_ends_level_does_not_give_away_the_echos(corpus):
+    usual, varied = (source(corpus)(Dice([0], 40, RATE)) for source in (PaperScenes, VariedPaperScenes))
+    assert metrics.erle(varied.far, varied.echo).std() > metrics.erle(usual.far, usual.echo).std() + 1
+    assert metrics.erle(varied.near, varied.echo).abs().max() > 11
 
 
 def test_a_devices_own_processing_weakens_the_echo_more_than_the_talker():

@@ -126,6 +126,18 @@ def test_each_loss_is_lowest_for_the_truth(name):
     assert loss(1, 1.0) < loss(0.5, 0.5) - 1e-3
 
 
+def test_disturbance_minds_an_added_sound_more_than_a_missing_one_and_ignores_what_is_masked():
+    time = torch.arange(4096.0)[None]
+    tone, other, hiss = torch.sin(0.3 * time), 0.1 * torch.sin(1.2 * time), 0.01 * torch.randn(1, 4096)
+
+    def disturbance(result, truth):
+        out = Output(*[result[:, :-256]] * 4)
+        return losses.disturbance(losses.Chunk(Stft(256), out, truth, truth, truth[:, :256], torch.ones(1, 1)))
+
+    assert disturbance(tone + other + hiss, tone + hiss) > 1.5 * disturbance(tone + hiss, tone + other + hiss) > 0.1
+    assert disturbance(1.2 * (tone + hiss), tone + hiss) < 0.01
+
+
 def test_leak_counts_only_frames_without_the_talker():
     talker = torch.randn(1, 21 * 32) * (torch.arange(21 * 32) < 10 * 32)
 
