@@ -20,6 +20,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "no delay tracking": {"delay_blocks": 1},
     "no slow filter": {"slow_memory": 0.0},
     "no allowance for holes": {"holes": False},
+    "no muting of replies": {"replies": False},
     "no comfort noise": {"comfort_noise": 0.0},
     "no kept noise": {"kept_noise": 0.0},
     "no drift model": {"drift_gain": 0.0},

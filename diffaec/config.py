@@ -69,6 +69,7 @@ class DeviceConfig(Config):
     envelopes: bool = False  # also find the delay by the spectra's shapes, and attend to all delays
     leakage: bool = False  # show the network the noise floor, and the echo that the far end's power predicts
     holes: bool = False  # expect the echo of packets that the reference lacks
+    replies: bool = False  # mute each reply's start, once replies have begun with different delays
     comfort_noise: float = bounded(0.0, 0, 1)  # its amplitude, over that of the room's noise
     kept_noise: float = bounded(0.0, 0, 1)  # the share of that noise's amplitude which stays around the talker
 

@@ -11,7 +11,7 @@ from diffaec.cli.demo import DEMO_CALL
 from diffaec.fast.unroll import gather
 
 RATE = 16000
-EVERY_PART = dict.fromkeys(["loudspeaker", "declip", "envelopes", "leakage", "holes"], True) | {
+EVERY_PART = dict.fromkeys(["loudspeaker", "declip", "envelopes", "leakage", "holes", "replies"], True) | {
     "slow_memory": 0.9,
     "comfort_noise": 0.05,
     "kept_noise": 0.2,

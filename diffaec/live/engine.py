@@ -26,6 +26,7 @@ OPTIONAL = (
     "holes.",
     "leakage.",
     "floor.",
+    "replies.",
     "seeds",
     "talker",
 )

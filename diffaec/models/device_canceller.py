@@ -7,7 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from diffaec.config import DeviceConfig
-from diffaec.dsp import clipping, control, delay, drift, holes, kalman, leakage, loudspeaker, noise_floor, slow_filter
+from diffaec.dsp import (
+    clipping,
+    control,
+    delay,
+    drift,
+    holes,
+    kalman,
+    leakage,
+    loudspeaker,
+    noise_floor,
+    replies,
+    slow_filter,
+)
 from diffaec.dsp.ceiling import limit_bursts
 from diffaec.dsp.framing import SILENCE, hold_peak, join, power, smooth, spread
 from diffaec.dsp.loudspeaker import LoudspeakerState
@@ -39,6 +51,7 @@ class DeviceState(NamedTuple):
     played: Tensor | None  # (..., bands); a fading peak of the far end's powers, not delayed
     holes: holes.HoleState | None
     leakage: leakage.LeakageState | None
+    replies: replies.ReplyState | None
     floor: noise_floor.FloorState | None
     seeds: Tensor | None  # (..., bins); of the comfort noise
     talker: Tensor | None  # (..., 1); a fading peak of the result's power
@@ -89,6 +102,7 @@ class DeviceCanceller(Canceller):
             floor=noise_floor.initial_floor(zeros)
             if config.leakage or config.comfort_noise or config.kept_noise
             else None,
+            replies=replies.initial_replies(zero) if config.replies else None,
             seeds=zeros if config.comfort_noise else None,
             talker=zero.unsqueeze(-1) if config.kept_noise else None,
         )
@@ -108,7 +122,8 @@ class DeviceCanceller(Canceller):
         missed, state = self._missed_echo(state, adaptive.filter, aligned.far_frames[..., 0, :], far_powers[..., 0, :])
         residual = kalman.expected_residual(power(adaptive.filter.far), adaptive.filter.uncertainty) + missed
         seen = Observation(mic_spectrum, spectrum, far_powers, residual, aligned.cues, far_bands)
-        cleaned, mask, controls, state = self._suppress(seen, state)
+        gain, state = self._watch_replies(state, far, aligned.moved)
+        cleaned, mask, controls, state = self._suppress(seen, gain, state)
 
         steering = mask if oracle is None else oracle_mask(oracle, spectrum)
         adaptive = self._adapt(
@@ -117,7 +132,7 @@ class DeviceCanceller(Canceller):
         adaptive, postfilter = self._guard(adaptive, state.postfilter)
         near, overlap = self.stft.synthesise(cleaned, state.overlap)
         after = state._replace(mic=mic, error=error, adaptive=adaptive, postfilter=postfilter, overlap=overlap)
-        return Output(limit_bursts(near, state.mic), error, echo, mask), after
+        return Output(limit_bursts(near, state.mic), error, echo, mask if gain is None else gain * mask), after
 
     def echo_delay(self, state: DeviceState) -> Tensor:
         tap = kalman.impulse_response(state.adaptive.filter.weights).abs().argmax(-1)
@@ -188,7 +203,17 @@ class DeviceCanceller(Canceller):
         missed, after = holes.missed_echo(state.holes, heard, far_frame, far_power)
         return missed, state._replace(holes=after)
 
-    def _suppress(self, seen: Observation, state: DeviceState) -> tuple[Tensor, Tensor, control.Controls, DeviceState]:
+    @staticmethod
+    def _watch_replies(state: DeviceState, far: Tensor, moved: Tensor) -> tuple[Tensor | None, DeviceState]:
+        if state.replies is None:
+            return None, state
+        kept = state.postfilter.kept.mean(-1, keepdim=True) / (state.postfilter.levels[..., 0, :] + SILENCE)
+        gain, after = replies.watch(state.replies, far, state.delay, moved, kept)
+        return gain, state._replace(replies=after)
+
+    def _suppress(
+        self, seen: Observation, gain: Tensor | None, state: DeviceState
+    ) -> tuple[Tensor, Tensor, control.Controls, DeviceState]:
         """The postfilter, with the estimates that it is shown and the noise that follows it."""
         error_power, leaks, floor = power(seen.error), state.leakage, state.floor
         if floor is not None:
@@ -199,6 +224,8 @@ class DeviceCanceller(Canceller):
         cleaned, mask, controls, postfilter = self.postfilter(seen, state.postfilter)
         if leaks is not None:
             leaks = leakage.learn(leaks, error_power, mask)
+        if gain is not None:
+            cleaned = cleaned * gain
         if floor is not None and self.comfort_noise:
             cleaned, state = self._fill_pauses(cleaned, seen.error, mask, noise, state)
         return cleaned, mask, controls, state._replace(postfilter=postfilter, leakage=leaks, floor=floor)

@@ -72,7 +72,7 @@ def _cancel(
         return [ahead]
     passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
     passes.forwards(engine, mic, far, samples, keep, hindsight=True)
-    behind, narrow = new_spool(), engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS)
+    behind, narrow = new_spool(), engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False)
     if narrow is None:
         return [ahead]
     passes.backwards(narrow, mic, echo, samples, behind, bar.update)

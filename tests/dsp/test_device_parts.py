@@ -6,7 +6,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import diffaec
-from diffaec.dsp import holes, kalman, leakage, noise_floor, slow_filter
+from diffaec.dsp import delay, holes, kalman, leakage, noise_floor, replies, slow_filter
 from diffaec.dsp.framing import power
 from diffaec.models.model_file import grown
 from tests.helpers import agreement, noisy_call
@@ -86,3 +86,24 @@ def test_kept_noise_follows_the_talker_and_has_no_trace_of_a_loud_echo(talker, e
     error = torch.polar(torch.logspace(0, 3, 257), torch.rand(257) * 6)
     kept, _ = noise_floor.keep_noise(0 * error, error, torch.ones(257), torch.tensor([talker / 0.995]), 0.2)
     torch.testing.assert_close(kept.abs(), torch.full((257,), float(expected)), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("peaks", "score", "kept", "muted"),
+    [
+        ((3, 12, 12, 12, 12), 20, 0, [0, 0, 42, 42, 0]),
+        ((3, 4, 3, 4, 3), 20, 0, [0] * 5),  # a delay between two blocks
+        ((3, 12, 7, 20, 3), 4, 0, [0] * 5),  # a headset, whose delay is chance
+        ((3, 12, 7, 20, 3), 20, 0.1, [0] * 5),  # the talker never stops
+    ],
+)
+def test_a_replys_start_is_muted_only_after_a_sure_change_of_delay(peaks, score, kept, muted):
+    zero = torch.zeros(())
+    state, tracker, found = replies.initial_replies(zero), delay.initial_delay(zero, 30, 32), []
+    for peak in peaks:
+        tracker, gains = tracker._replace(peak=torch.tensor([float(peak)]), scores=torch.full((2,), float(score))), []
+        for playing in [1.0] * 60 + [0.0] * 30:
+            gain, state = replies.watch(state, torch.full((32,), playing), tracker, zero[None], zero[None] + kept)
+            gains.append(gain.item())
+        found.append(gains.count(0))
+    assert found == pytest.approx(muted, abs=1)

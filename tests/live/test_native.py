@@ -35,19 +35,23 @@ def compiled(compiler, main, target, *flags):
 
 @pytest.fixture(scope="module")
 def hard_calls():
-    """A change of delay, a clipping microphone with holes in the reference, and sidetone."""
+    """A change of delay, a clipping microphone with holes in the reference, a new delay each reply, and sidetone."""
     mic, far = (signal[: 600 * 256] for signal in call_with_path_change(10))
     arrived = np.random.default_rng(0).random(480).repeat(320) > 0.1
-    return np.stack([mic, mic.clip(-0.1, 0.1), mic]), np.stack([far, far * arrived, np.roll(mic, 100)])
+    replies = np.tile(np.pad(far[RATE : RATE + 90 * 256], (0, 60 * 256)), 4)
+    echo = np.concatenate(
+        [echo_of(reply, delay=n) for reply, n in zip(np.split(replies, 4), (600, 4000, 1800, 5000), strict=True)]
+    )
+    return np.stack([mic, mic.clip(-0.1, 0.1), echo, mic]), np.stack([far, far * arrived, replies, np.roll(mic, 100)])
 
 
 @pytest.mark.parametrize("model", ["default", "default-1"])
 def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
     aec = diffaec.load(model).requires_grad_(False)
-    out, state = aec.run(*map(torch.tensor, hard_calls), aec.initial_state((3,)))
+    out, state = aec.run(*map(torch.tensor, hard_calls), aec.initial_state((4,)))
     for plain in (False, True):
         engine = NativeEngine(SHIPPED[model], plain=plain)
-        engine.set(engine.cold(3))
+        engine.set(engine.cold(4))
         near, error = engine.run(*hard_calls)
         assert min(map(agreement, [*out.near[:2], *out.error], [*near[:2], *error])) > 40
         assert agreement(out.near, near) > 40
@@ -55,6 +59,12 @@ def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
         assert found.keys() == states.real_parts(state).keys()
         for name, expected in states.real_parts(state).items():
             assert agreement(expected, found[name]) > 30 if expected.any() else not found[name].any(), name
+
+
+def test_the_model_with_the_most_parts_has_room_for_its_whole_state(tmp_path):
+    aec = tiny("device", layers=16)
+    aec.save(tmp_path / "model")
+    assert NativeEngine(tmp_path / "model").cold(1).keys() == states.real_parts(aec.initial_state((1,))).keys()
 
 
 configs = st.fixed_dictionaries(
@@ -73,7 +83,7 @@ configs = st.fixed_dictionaries(
         "kept_noise": st.sampled_from([0.0, 0.5]),
     }
     | dict.fromkeys(
-        ["learned_control", "guard", "give_back", "loudspeaker", "declip", "envelopes", "leakage", "holes"],
+        ["learned_control", "guard", "give_back", "loudspeaker", "declip", "envelopes", "leakage", "holes", "replies"],
         st.booleans(),
     )
 )

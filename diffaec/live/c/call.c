@@ -93,6 +93,15 @@ static void lay_out_postfilter(diffaec_call *call, const Config *config, int bin
         keep_real(call, &call->leakage.explaining, "leakage.explaining", REFERENCES, bins);
         keep_real(call, &call->leakage.removed, "leakage.removed", 1, bins);
     }
+    if (config->replies) {
+        keep_real(call, &call->replies.level, "replies.level", 1, 0);
+        keep_real(call, &call->replies.quiet, "replies.quiet", 1, 0);
+        keep_real(call, &call->replies.age, "replies.age", 1, 0);
+        keep_real(call, &call->replies.score, "replies.score", 1, 0);
+        keep_real(call, &call->replies.last, "replies.last", 1, 0);
+        keep_real(call, &call->replies.habit, "replies.habit", 1, 0);
+        keep_real(call, &call->replies.busy, "replies.busy", 1, 0);
+    }
     if (config->leakage || config->comfort_noise || config->kept_noise) {
         keep_real(call, &call->floor.level, "floor.level", bins, 0);
         keep_real(call, &call->floor.least, "floor.least", bins, 0);

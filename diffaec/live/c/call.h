@@ -52,6 +52,10 @@ typedef struct {
     Grid level, least, least_before, age;
 } FloorState;
 
+typedef struct {
+    Grid level, quiet, age, score, last, habit, busy;
+} ReplyState;
+
 /* The rows of `Work.frames` and `Work.spectra`. Neighbours are transformed together, one in each lane. */
 enum { MIC, FAR_END, ALIGNED, LEADER, SOUND, SHAPE, OWN = SHAPE + SHAPES, DIFFERENCE, ERROR_ROW, CLEANED, SIGNALS };
 /* The rows of `Work.powers`. */
@@ -95,7 +99,7 @@ typedef struct {
     Grid in_bands, features, encoded, gates, decoded, per_band, channels[2];
 } Work;
 
-enum { MOST_FIELDS = 80 };
+enum { MOST_FIELDS = 96 };
 
 typedef struct {
     char name[48];
@@ -116,6 +120,7 @@ struct diffaec_call {
     BandState postfilter;
     HoleState holes;
     LeakageState leakage;
+    ReplyState replies;
     FloorState floor;
     Work work;
 

@@ -10,6 +10,7 @@
 #include "dsp/leakage.h"
 #include "dsp/loudspeaker.h"
 #include "dsp/noise_floor.h"
+#include "dsp/replies.h"
 #include "dsp/slow_filter.h"
 #include "networks/band_postfilter.h"
 
@@ -96,7 +97,7 @@ static void estimate(diffaec_call *call, const float *mic) {
     rfft(call, ERROR_ROW, ERROR_ROW);
 }
 
-static void suppress(diffaec_call *call) {
+static void suppress(diffaec_call *call, int muted) {
     const Config *config = &call->model->config;
     Spectrum mic = heard(call, MIC), error = heard(call, ERROR_ROW);
     take_power(call, ERROR_POWER, ERROR_ROW);
@@ -109,6 +110,8 @@ static void suppress(diffaec_call *call) {
     if (config->leakage) expect_leakage(call);
     postfilter(call);
     if (config->leakage) learn_leakage(call);
+    if (muted)
+        EACH (k, call->model->bins) put(heard(call, CLEANED), k, czero());
     if (config->kept_noise && call->comfort_noise) keep_noise(call);
     if (config->comfort_noise && call->comfort_noise) add_comfort_noise(call);
 }
@@ -168,9 +171,10 @@ static void guard(diffaec_call *call) {
 
 static void step(diffaec_call *call, float *out) {
     const float *mic = row(&call->work.input, 0), *far_end = row(&call->work.input, 1);
-    predict(call, align_far_end(call, mic, far_end));
+    int moved = align_far_end(call, mic, far_end);
+    predict(call, moved);
     estimate(call, mic);
-    suppress(call);
+    suppress(call, call->model->config.replies && watch_replies(call, far_end, moved));
     adapt(call);
     if (call->model->config.guard) guard(call);
     synthesise(call, out);

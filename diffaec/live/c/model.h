@@ -22,7 +22,7 @@ enum { PANEL = 64, TILE_CHANNELS = 4, TILE_BINS = 3 * WIDEST };
 /* DeviceConfig. */
 typedef struct {
     int block, partitions, delay_blocks, bands, width, layers, channels;
-    int learned_control, guard, give_back, loudspeaker, declip, envelopes, leakage, holes;
+    int learned_control, guard, give_back, loudspeaker, declip, envelopes, leakage, holes, replies;
     double transition, drift_gain, slow_memory, comfort_noise, kept_noise;
 } Config;
 

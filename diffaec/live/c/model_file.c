@@ -57,6 +57,7 @@ static Config read_config(Reader *reader) {
     config.envelopes = flag_field(reader, "envelopes", 0);
     config.leakage = flag_field(reader, "leakage", 0);
     config.holes = flag_field(reader, "holes", 0);
+    config.replies = flag_field(reader, "replies", 0);
     config.transition = real_field(reader, "transition", 0.9995, 0, 1);
     config.drift_gain = real_field(reader, "drift_gain", 0.01, 0, 1);
     config.slow_memory = real_field(reader, "slow_memory", 0, 0, 1);
