@@ -9,6 +9,7 @@ from pathlib import Path
 QUESTIONS = {
     "paper": "the paper's Table I and Figure 2",
     "shortfall": "why a model falls short of that table: speakers, rooms or method?",
+    "conditions": "the same measures with another mixer, other voices and other levels",
     "mixers": "does a model's lead hold on scenes that other code mixed?",
     "ablation": "separate, detached or joint training?",
     "study": "the same at length: gradient horizons, equal compute, two mixers and a device canceller",

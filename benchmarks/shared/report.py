@@ -1,6 +1,7 @@
 """Printing results, and reading the options that all benchmarks share."""
 
 import argparse
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ def positive(text: str) -> int:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print()
-    for cells in (header, ["---"] * len(header), *rows):
+    for cells in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(cells) + " |", flush=True)
 
 

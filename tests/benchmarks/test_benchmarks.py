@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import torch
 
-from benchmarks import ablation, asr, real, shortfall, study
+from benchmarks import ablation, asr, conditions, real, shortfall, study
 from benchmarks.__main__ import main
 from benchmarks.shared import paper_measures, peers, plain_mixer, report, study_runs
 from diffaec.scenes import Corpus, Folders
@@ -95,6 +95,15 @@ def test_the_plain_mixer_keeps_the_papers_ranges_on_both_sides_of_the_change(dat
         near, echo, noise = (signal[0, half].numpy() for signal in scenes[2:])
         assert -10 <= loss_db(echo, near) <= 10
         assert 30 <= loss_db(echo, noise) <= 35
+
+
+def test_a_condition_changes_one_level_and_keeps_the_sum(data):
+    usual = paper_measures.draw_trial(Corpus(Folders.under(data), "test"), 1).scenes
+    under, louder = conditions.with_talker_at(usual, -15), conditions.scaled(usual, mic_db=12)
+    assert loss_db(under.echo.numpy(), under.near.numpy()) == pytest.approx(15, abs=0.01)
+    assert loss_db(louder.echo.numpy(), usual.echo.numpy()) == pytest.approx(12, abs=0.01)
+    for scenes in (under, louder):
+        torch.testing.assert_close((scenes.mic, scenes.far), (scenes.near + scenes.echo + scenes.noise, usual.far))
 
 
 @pytest.fixture
