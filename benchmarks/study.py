@@ -139,7 +139,7 @@ def run(options: argparse.Namespace) -> None:
     starts = _each(
         options.jobs, runs.common_start, [(plan, first(name), out / name / "start") for name in options.only]
     )
-    recipes = {}
+    recipes: dict[tuple[str, str], Recipe] = {}
     for family, start in zip(options.only, starts, strict=True):
         model = {"learned_control": True} if family == "device" else {}
         found = ways(family, dataclasses.replace(base, start=start, model=model))

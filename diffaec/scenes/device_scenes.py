@@ -47,8 +47,7 @@ class DeviceScenes:
         kept = noise * self._share_kept(played * ~near_only, near, noise, echoless)
         return self._record(dice, far, near + kept, echo, noise - kept)
 
-    @staticmethod
-    def _share_kept(played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
+    def _share_kept(self, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
         """Of the noise (scenes, time). More stays where no echo can hide in it, or an odd voice is muted too."""
 
         def spoke_within(ticks: int) -> Tensor:
