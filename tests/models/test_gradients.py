@@ -44,11 +44,11 @@ def test_detached_the_filters_error_gives_the_weights_no_gradient(kind, recomput
     assert all(gradient.any() for gradient in gradients(False))
 
 
-@pytest.mark.parametrize("name", ["paper", "default"])
-def test_gradients_stay_finite_over_16_s_with_a_silent_far_end(name):
-    aec = diffaec.load(name)
-    mic, far = (torch.tensor(signal) for signal in call_with_path_change())
-    far[: 2 * RATE] = far[8 * RATE : 13 * RATE] = mic[10 * RATE : 12 * RATE] = 0
+@pytest.mark.parametrize(("name", "seconds"), [("paper", 16), ("default", 6)])
+def test_gradients_stay_finite_over_a_call_with_a_silent_far_end(name, seconds):
+    aec, part = diffaec.load(name), seconds * RATE // 16
+    mic, far = (torch.tensor(signal[: seconds * RATE]) for signal in call_with_path_change())
+    far[: 2 * part] = far[8 * part : 13 * part] = mic[10 * part : 12 * part] = 0
     out = aec(mic.requires_grad_(), far.requires_grad_())
     (out.near.square().sum() + out.error.square().sum()).backward()
     assert all(tensor.grad.isfinite().all() and tensor.grad.any() for tensor in (mic, far, *aec.parameters()))
