@@ -114,7 +114,8 @@ def _read_meta(path: Path) -> dict[int, tuple[str | None, float, str]]:
             continue
         row = {name: cell.strip() for name, cell in zip(names, cells, strict=False)}
         try:
-            number, scale = int(float(row["fileid"].replace(",", "."))), float(row["nearend_scale"].replace(",", "."))
+            number = int(re.sub(r"[.,]0{1,2}$", "", row["fileid"]))  # 7.0 is 7, but 1,002 is not 1
+            scale = float(row["nearend_scale"].replace(",", "."))
             split = split_named(row["split"]) if "split" in names else None
             if (
                 not math.isfinite(scale)
@@ -123,7 +124,7 @@ def _read_meta(path: Path) -> dict[int, tuple[str | None, float, str]]:
                 and any(cells[len(names) :])
             ):
                 raise ValueError
-        except (KeyError, ValueError, OverflowError):
+        except (KeyError, ValueError):
             raise FileError(
                 path, f"has a row without a whole fileid, a nearend_scale and a known split: {','.join(cells)}"
             ) from None

@@ -185,6 +185,12 @@ def test_meta_csv_may_have_been_through_a_spreadsheet(challenge, change):
     assert scenes.find_calls(challenge).calls == expected
 
 
+def test_a_file_id_with_a_thousands_mark_is_not_taken_for_another(challenge):
+    (meta := challenge / "meta.csv").write_text(meta.read_text().replace(",1,", ",1.002,"))
+    with pytest.raises(FileError, match="without a whole fileid"):
+        scenes.find_calls(challenge)
+
+
 def test_far_end_only_recordings_get_talkers(data, tmp_path, capsys):
     (folder := tmp_path / "device").mkdir()
     for name in ("a", "b", "c_doubletalk"):
