@@ -41,7 +41,7 @@ BASE = Recipe(
     valid_scenes=1,
     valid_every=10**9,
 )
-PRETRAINING = 4  # the common start is trained separately, for this many times the steps that runs are compared at
+PRETRAINING = 8  # the common start is trained separately, for this many times the steps that runs are compared at
 
 Records = dict[str, list[dict[str, Any]]]  # of each way of training, one for each seed
 

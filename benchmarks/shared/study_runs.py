@@ -15,8 +15,9 @@ from torch import Tensor
 import diffaec
 from benchmarks.shared import paper_measures as measures
 from diffaec.dsp import states
+from diffaec.models.own_parts import copy_of
 from diffaec.scenes.corpus import Corpus, Folders
-from diffaec.scenes.mixing import Dice
+from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.storage.files import atomic_write
 from diffaec.training.checkpoint import BEST_MODEL
 from diffaec.training.data import Data, from_corpus
@@ -32,6 +33,9 @@ BUDGETS = ("equal steps", "equal compute")
 COLUMNS = (*measures.MEASURES, "steady", "recovering")
 RECOVERY_BLOCKS = 125  # 2 s
 REACHES = (16, 32, 64, 128, 256, 512)  # blocks
+SHORT_VALIDATION = 8192  # samples
+
+_kept_models: dict[tuple[Any, ...], diffaec.Canceller] = {}
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,21 @@ class Plan:
 
 @cache
 def _data(folders: Folders, scenes: str, loose_share: float) -> Data:
-    return dataclasses.replace(from_corpus(Recipe(scenes=scenes, loose_share=loose_share), folders), summary=[])
+    """The study measures its runs itself, so the trainer's own validation gets only the start of a scene."""
+    data = from_corpus(Recipe(scenes=scenes, loose_share=loose_share), folders)
+
+    def valid(dice: Dice) -> Scenes:
+        return Scenes(*(signal[:, :SHORT_VALIDATION] for signal in data.valid(dice)))
+
+    return dataclasses.replace(data, valid=valid, summary=[])
+
+
+def _in_kept_model(model: diffaec.Canceller, role: str, fuse: bool) -> diffaec.Canceller:
+    """`model`'s weights in a canceller that all runs of its config share, so that its step is compiled once."""
+    kept = _kept_models.setdefault((role, model.config, model.stft.window.device), copy_of(model))
+    kept.load_state_dict(model.state_dict())
+    kept.fuse = fuse
+    return kept
 
 
 @cache
@@ -97,16 +115,17 @@ def train_and_measure(plan: Plan, recipe: Recipe, out: Path) -> dict[str, Any]:
     step, seconds = (record["curve"][-1][key] if record["curve"] else 0 for key in ("step", "seconds"))
     while (stop := next_stage(plan, step, seconds)) is not None:
         if aec is None:
-            aec = first_model(recipe).to(workers.device)
+            aec = _in_kept_model(first_model(recipe).to(workers.device), "trained", recipe.fuse)
             _compile(aec, recipe, data, workers.device)
         run = fit(aec, dataclasses.replace(recipe, steps=stop), data, out, workers)
         step, seconds = run.progress.step, run.progress.seconds
+        judged = _in_kept_model(run.average, "judged", recipe.fuse)
         watched = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 4))
-        record["curve"].append({"step": step, "seconds": seconds} | _scores(run.average, watched, with_pesq=False))
+        record["curve"].append({"step": step, "seconds": seconds} | _scores(judged, watched, with_pesq=False))
         for budget, spent in zip(BUDGETS, (step >= plan.steps, seconds >= plan.seconds), strict=True):
             if spent and budget not in record:
                 trials = {mixer: _trial(plan.folders, plan.split, mixer, plan.scenes) for mixer in MIXERS}
-                record[budget] = {"step": step} | {name: _scores(run.average, trial) for name, trial in trials.items()}
+                record[budget] = {"step": step} | {name: _scores(judged, trial) for name, trial in trials.items()}
         with atomic_write(path) as temporary:
             temporary.write_text(json.dumps(record))
     return record
