@@ -134,7 +134,7 @@ KINDS: dict[Callable[[Stage, float], HardCalls], tuple[str, tuple[float, ...]]] 
     new_delay_each_reply: ("s at most", (0.15, 0.4)),
     holes_in_the_reference: ("of the packets", (0.05, 0.15)),
     gating_microphone: ("dB under the echo", (6,)),
-    sidetone: ("ms", (3, 20)),
+    sidetone: ("ms", (3, 8, 20)),
     held_note: ("Hz", (300, 1000, 2200)),
     both_start_at_once: ("echo gain", (0, 1)),
 }

@@ -53,8 +53,10 @@ def sidetone(reverse: Correlator, lead: Tensor) -> Tensor:
     """From 0 to 1 (..., 1): how sure it is that the far end is only a late copy of the microphone.
 
     A real echo can come first too, if the reference is late. But a loudspeaker and a room bend its phase, where a
-    copy's turns by the same angle from each probe to the next.
+    copy's turns by the same angle from each probe to the next. A delay between two lags shows in both, in phase
+    at the probes, so neighbouring lags are added and the strongest pair is judged.
     """
-    turns = reverse.cross[..., 1:] * reverse.cross[..., :-1].conj()
-    straight = power(turns.sum(-1)).sum(-1) / ((power(turns) + SILENCE).sqrt().sum(-1).square().sum(-1) + 1)
-    return (4 * lead - 1.5).clamp(0, 1) * (5 * straight.unsqueeze(-1) - 3.25).clamp(0, 1)
+    pairs = reverse.cross[..., 1:, :] + reverse.cross[..., :-1, :]
+    turns = pairs[..., 1:] * pairs[..., :-1].conj()
+    straight = power(turns.sum(-1)).amax(-1) / ((power(turns) + SILENCE).sqrt().sum(-1).square().amax(-1) + 1)
+    return (4 * lead - 1.5).clamp(0, 1) * (7 * straight.unsqueeze(-1) - 5.6).clamp(0, 1)

@@ -10,7 +10,6 @@ from diffaec.scenes import Corpus, Folders
 from tests.helpers import RATE, demo_call, echo_of, speech
 
 MISSED = {(hard_cases.holes_in_the_reference, 0.15)}
-MISSED |= {(hard_cases.word_under_music, level) for level in (15, 20)}  # the music here is sung chords
 KNOWN = pytest.mark.xfail(reason="see 'Where it is weak' in docs/default.md")
 CASES = [
     pytest.param(kind, value, marks=[KNOWN] * ((kind, value) in MISSED))

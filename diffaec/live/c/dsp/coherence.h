@@ -56,17 +56,20 @@ static void lead_cues(const float *lags, int count, const float *leads, float *c
 }
 
 static float sidetone(const Spectra *cross, float lead) {
-    float straight = 0, bent = 1;
-    COUNT (lag, lead > 1.5f / 4 ? cross->real.rows : 0) {
+    float straight = 0, bent = 0;
+    COUNT (lag, lead > 1.5f / 4 ? cross->real.rows - 1 : 0) {
         const float *real = row(&cross->real, lag), *imag = row(&cross->imag, lag);
+        const float *next_real = row(&cross->real, lag + 1), *next_imag = row(&cross->imag, lag + 1);
         float along = 0, across = 0, length = 0;
         COUNT (k, cross->real.columns - 1) {
-            float x = real[k + 1] * real[k] + imag[k + 1] * imag[k], y = imag[k + 1] * real[k] - real[k + 1] * imag[k];
+            float a = real[k] + next_real[k], b = imag[k] + next_imag[k];
+            float c = real[k + 1] + next_real[k + 1], d = imag[k + 1] + next_imag[k + 1];
+            float x = c * a + d * b, y = d * a - c * b;
             along += x, across += y, length += sqrtf(x * x + y * y + SILENCE);
         }
-        straight += along * along + across * across, bent += length * length;
+        straight = larger(straight, along * along + across * across), bent = larger(bent, length * length);
     }
-    return clamp(4 * lead - 1.5f, 0, 1) * clamp(5 * straight / bent - 3.25f, 0, 1);
+    return clamp(4 * lead - 1.5f, 0, 1) * clamp(7 * straight / (bent + 1) - 5.6f, 0, 1);
 }
 
 #endif
