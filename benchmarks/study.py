@@ -87,6 +87,9 @@ def _figure(records: dict[str, Records], reaches: dict[str, dict[str, list[float
         for mode, sizes in reaches[family].items():
             row[2].loglog(np.array(runs.REACHES) * BLOCK_SECONDS, sizes, ".-", label=mode)
         row[2].set(xlabel="horizon, s", ylabel="share of the gradient that it adds", title=family)
+        horizons = np.array(runs.REACHES) * BLOCK_SECONDS
+        row[2].set_xticks(horizons, [f"{seconds:.2g}" for seconds in horizons])
+        row[2].minorticks_off()
         for axes in row[::2]:
             axes.legend(fontsize=8)
     with atomic_write(path) as temporary:
