@@ -26,9 +26,10 @@ def default():
 
 
 @pytest.fixture(scope="session")
-def exported(tmp_path_factory):
-    path = tmp_path_factory.mktemp("export") / "aec.onnx"
-    assert main(["export", "-o", str(path)]) == 0
+def exported(tmp_path_factory, worker_id):
+    own = tmp_path_factory.getbasetemp()
+    path = (own if worker_id == "master" else own.parent) / "aec.onnx"  # one for all workers, written atomically
+    assert path.exists() or main(["export", "-o", str(path)]) == 0
     return path
 
 

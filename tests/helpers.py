@@ -1,4 +1,6 @@
 import functools
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import scipy.signal
@@ -8,7 +10,9 @@ import torch
 
 from diffaec import DeviceCanceller, DeviceConfig, PaperCanceller, PaperConfig
 from diffaec.cli.demo import DEMO_CALL
+from diffaec.dsp import states
 from diffaec.fast.unroll import gather
+from diffaec.live.native_engine import NativeEngine
 
 RATE = 16000
 EVERY_PART = dict.fromkeys(["loudspeaker", "declip", "envelopes", "leakage", "holes", "replies"], True) | {
@@ -68,6 +72,17 @@ def room(seed, t60=0.2, taps=3000):
 
 def echo_of(far, seed=0, delay=0):
     return scipy.signal.fftconvolve(np.pad(far, (delay, 0)), room(seed))[: len(far)].astype(np.float32)
+
+
+def run_natively(aec, mic, far):
+    """Near end, error and state of `aec.run` on (calls, time), in a fraction of its time."""
+    with tempfile.TemporaryDirectory() as folder:
+        aec.save(path := Path(folder) / "model.safetensors")
+        engine = NativeEngine(path)
+    engine.set(engine.cold(len(mic)))
+    near, error = map(torch.tensor, engine.run(mic.numpy(), far.contiguous().numpy()))
+    cold, found = aec.initial_state((len(mic),)), engine.get()
+    return near, error, states.from_real_parts(cold, (torch.tensor(found[name]) for name in states.real_parts(cold)))
 
 
 def call_with_path_change(seconds=16):

@@ -6,7 +6,7 @@ import torch
 from diffaec import metrics
 from diffaec.dsp import clipping, loudspeaker
 from diffaec.models.model_file import reconfigured
-from tests.helpers import RATE, agreement, demo_call, echo_of
+from tests.helpers import RATE, agreement, demo_call, echo_of, run_natively
 
 
 def test_equal_weights_of_minus_one_clip_at_the_first_knee():
@@ -21,18 +21,15 @@ def test_equal_weights_of_minus_one_clip_at_the_first_knee():
 @pytest.fixture(scope="module")
 def gains(default):
     """In dB, what the curve and the repair add to the filter's ERLE, for each kind of echo."""
-    far = torch.tensor(demo_call()[1][: 7 * RATE])
+    far = torch.tensor(demo_call()[1][: 440 * 256])
     limit = 0.25 * far.abs().max()
     sounds = {"linear": far, "soft": limit * torch.tanh(far / limit), "lopsided": far + 0.1 * far.square() / limit}
     mics = {name: torch.tensor(echo_of(sound.numpy())) for name, sound in sounds.items()}
     limit = 0.25 * mics["linear"].abs().max()
     mics["clipped"] = mics["linear"].clamp(-limit, limit)
     mic = torch.stack(list(mics.values()))
-    with torch.no_grad():
-        errors = [
-            reconfigured(default, {"loudspeaker": on, "declip": on})(mic, far.expand_as(mic)).error[:, 4 * RATE :]
-            for on in (False, True)
-        ]
+    models = (reconfigured(default, {"loudspeaker": on, "declip": on}) for on in (False, True))
+    errors = [run_natively(aec, mic, far.expand_as(mic))[1][:, 4 * RATE :] for aec in models]
     return dict(zip(mics, metrics.erle(*errors).tolist(), strict=True))
 
 

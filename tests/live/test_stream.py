@@ -31,7 +31,7 @@ def feed(stream, mic, far, sizes):
 
 @pytest.fixture(scope="module")
 def long_call(default):
-    mic, far = call_with_path_change()
+    mic, far = call_with_path_change(8)
     return mic, far, default(torch.tensor(mic), torch.tensor(far)).near
 
 

@@ -11,7 +11,7 @@ from diffaec import metrics
 from diffaec.dsp.delay import follow
 from diffaec.dsp.kalman import FilterState
 from diffaec.scenes.corpus import Corpus, Folders
-from tests.helpers import RATE, agreement, demo_call
+from tests.helpers import RATE, agreement, demo_call, run_natively
 
 CASES = [
     *(fault for fault in FAULTS if not fault.before),
@@ -33,10 +33,8 @@ def results(default, data):
         torch.cat([torch.nn.functional.pad(call[n], (19 * RATE - call[n].shape[-1], 0)) for call in calls])
         for n in (0, 1)
     )
-    out, state = default.run(
-        *(torch.nn.functional.pad(s, (0, 384)) for s in (mic, far)), default.initial_state((len(CASES),))
-    )
-    near = out.near[:, 256:-128]
+    near, _, state = run_natively(default, *(torch.nn.functional.pad(s, (0, 384)) for s in (mic, far)))
+    near = near[:, 256:-128]
     return {
         fault.name: (
             call,
