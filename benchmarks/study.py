@@ -77,6 +77,7 @@ def _tables(family: str, records: Records) -> None:
 
 def _figure(records: dict[str, Records], reaches: dict[str, dict[str, list[float]]], path: Path) -> None:
     figure = Figure(figsize=(13, 3.6 * len(records)), layout="constrained")
+    horizons = np.array(runs.REACHES) * BLOCK_SECONDS
     for (family, found), row in zip(records.items(), figure.subplots(len(records), 3, squeeze=False), strict=True):
         for axes, key, label in zip(row, ("step", "seconds"), ("steps", "seconds of training"), strict=False):
             for way, seeds in found.items():
@@ -85,9 +86,8 @@ def _figure(records: dict[str, Records], reaches: dict[str, dict[str, list[float
                 axes.semilogx(places, np.mean([np.interp(places, *np.array(c).T) for c in curves], 0), ".-", label=way)
             axes.set(xlabel=label, ylabel="filter ERLE, dB", title=family)
         for mode, sizes in reaches[family].items():
-            row[2].loglog(np.array(runs.REACHES) * BLOCK_SECONDS, sizes, ".-", label=mode)
+            row[2].loglog(horizons, sizes, ".-", label=mode)
         row[2].set(xlabel="horizon, s", ylabel="share of the gradient that it adds", title=family)
-        horizons = np.array(runs.REACHES) * BLOCK_SECONDS
         row[2].set_xticks(horizons, [f"{seconds:.2g}" for seconds in horizons])
         row[2].minorticks_off()
         for axes in row[::2]:

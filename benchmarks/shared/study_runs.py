@@ -64,7 +64,10 @@ def _data(folders: Folders, scenes: str, loose_share: float) -> Data:
 
 def _in_kept_model(model: diffaec.Canceller, role: str, fuse: bool) -> diffaec.Canceller:
     """`model`'s weights in a canceller that all runs of its config share, so that its step is compiled once."""
-    kept = _kept_models.setdefault((role, model.config, model.stft.window.device), copy_of(model))
+    key = role, model.config, model.stft.window.device
+    if key not in _kept_models:
+        _kept_models[key] = copy_of(model)
+    kept = _kept_models[key]
     kept.load_state_dict(model.state_dict())
     kept.fuse = fuse
     return kept
