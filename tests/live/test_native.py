@@ -135,8 +135,8 @@ def test_hostile_samples_states_and_files_under_the_sanitisers(tmp_path):
     flags = ["-O0", "-g", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
     program = compiled("gcc", Path(__file__).with_name("exercise.c"), tmp_path / "exercise", *flags)
     tiny("device", block=14, width=9, channels=5).half().save(tmp_path / "odd")
-    refused = subprocess.run([program, tmp_path / "odd", "3000"], check=True, stdout=subprocess.PIPE).stdout
-    assert 2400 < int(refused) < 3000
+    refused = subprocess.run([program, tmp_path / "odd", "10000"], check=True, stdout=subprocess.PIPE).stdout
+    assert 8000 < int(refused) < 10000
     subprocess.run([program, SHIPPED["default"], "0"], check=True)
 
 
