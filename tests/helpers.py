@@ -81,8 +81,7 @@ def run_natively(aec, mic, far):
         engine = NativeEngine(path)
     engine.set(engine.cold(len(mic)))
     near, error = map(torch.tensor, engine.run(mic.numpy(), far.contiguous().numpy()))
-    cold, found = aec.initial_state((len(mic),)), engine.get()
-    return near, error, states.from_real_parts(cold, (torch.tensor(found[name]) for name in states.real_parts(cold)))
+    return near, error, states.from_arrays(aec.initial_state((len(mic),)), engine.get())
 
 
 def call_with_path_change(seconds=16):

@@ -85,6 +85,12 @@ def from_real_parts(template: State, values: Iterable[Tensor], combine: Callable
     )
 
 
+def from_arrays(template: State, arrays: Mapping[str, np.ndarray]) -> State:
+    """A state like `template` and on its device, of copies of the arrays that bear the names of its real parts."""
+    parts = real_parts(template).items()
+    return from_real_parts(template, (torch.tensor(arrays[name], device=part.device) for name, part in parts))
+
+
 def to_arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
     """Copies on the host. NumPy has no bfloat16, so that widens to float32."""
     wide = {name: tensor.float() if tensor.dtype == torch.bfloat16 else tensor for name, tensor in tensors.items()}

@@ -45,9 +45,7 @@ class TorchEngine:
         return states.real_parts(self._state)[name].numpy(force=True)
 
     def set(self, state: Arrays) -> None:
-        template = whole_initial_state(self._aec, 1)
-        values = (torch.tensor(state[name], device=self._device) for name in states.real_parts(template))
-        self._state = states.from_real_parts(template, values)
+        self._state = states.from_arrays(whole_initial_state(self._aec, 1), state)
 
     @torch.no_grad()
     def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
