@@ -3,8 +3,9 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -31,9 +32,14 @@ from diffaec.training.objective import Objective, WaveformLoss, initial_carry
 from diffaec.training.recipe import Recipe
 from diffaec.training.soap import Soap
 from diffaec.training.start import estimate_feature_statistics, first_model
+from diffaec.training.tying import Tying
 from diffaec.training.validation import validate
 
 TRAINING, VALIDATION, STATISTICS = range(3)  # separate streams of random numbers
+OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "adam": partial(torch.optim.Adam, fused=True),
+    "soap": Soap,
+}
 
 
 def train(recipe: Recipe, folders: Folders | Data, out: Path, workers: Workers) -> Run:
@@ -80,12 +86,16 @@ def fit(
         samples = recipe.scene_chunks * recipe.chunk_blocks * block
         return as_batch(source(Dice(seed, recipe.valid_scenes, samples, device)), block, recipe.level)
 
+    tying = Tying(aec.postfilter) if recipe.tied else None
     is_new = isinstance(aec.postfilter, GruPostfilter) and not aec.postfilter.feature_mean.any()
     if isinstance(aec, PaperCanceller) and is_new and not recipe.start and not checkpoint.exists():
         estimate_feature_statistics(aec, whole_scenes(data.train, [STATISTICS, recipe.seed]))
+        if tying:
+            tying.draw_weights(recipe.seed)
     bfloat16 = recipe.precision == "bfloat16" or (recipe.precision == "auto" and bfloat16_pays(device))
     objective: nn.Module = Objective(aec, recipe, bfloat16, own_loss)
-    optimizer = Soap(aec.parameters()) if recipe.optimizer == "soap" else torch.optim.Adam(aec.parameters(), fused=True)
+    kind = OPTIMIZERS[recipe.optimizer]
+    optimizer = tying.optimizer(kind, aec) if tying else kind(aec.parameters())
     run = Run(
         aec,
         copy_of(aec).eval(),
@@ -154,7 +164,7 @@ def take_step(
 ) -> dict[str, float]:
     """One chunk forward and backward, and an update unless something in it was not finite."""
     progress, cold = run.progress, initial_carry(run.aec, recipe.batch)
-    run.optimizer.zero_grad()
+    run.aec.zero_grad()
     loss, carry = objective(batch, states.replace_rows(run.carry, cold, fresh))
     loss.backward()
 

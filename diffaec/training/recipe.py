@@ -51,6 +51,8 @@ class Recipe:
     valid_every: int = bounded(500, 1)
     checkpoint_every: int = bounded(100, 1)
 
+    tied: bool = False
+
     def __post_init__(self) -> None:
         check_fields(self)
         for name in ("model", "loss"):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.fft
 import torch
 
 import diffaec
@@ -193,13 +194,21 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(recipe, data, tm
     assert torch.equal(weights(resumed.average), weights(unbroken.average))
 
 
-def test_soap_resumes_with_its_bases(recipe, data, tmp_path, monkeypatch):
+@pytest.mark.parametrize("tied", ["false", "true"])
+def test_soap_resumes_with_its_bases(recipe, data, tmp_path, monkeypatch, tied):
     monkeypatch.setattr("diffaec.training.soap.REFRESH_STEPS", 2)
-    settings = "optimizer=soap", "decay_share=0"
+    settings = "optimizer=soap", "decay_share=0", f"tied={tied}"
     run(recipe, data, tmp_path / "broken", *settings, "steps=3")
     resumed, unbroken = (run(recipe, data, tmp_path / name, *settings) for name in ("broken", "unbroken"))
     assert torch.equal(weights(resumed.aec), weights(unbroken.aec))
-    assert not torch.equal(weights(resumed.aec), weights(run(recipe, data, tmp_path / "adam", "decay_share=0").aec))
+    assert not torch.equal(weights(resumed.aec), weights(run(recipe, data, tmp_path / "adam", *settings[1:]).aec))
+
+
+def test_a_tied_network_is_tied_from_its_first_weights_on(recipe, data, tmp_path):
+    """From place to place, a bias is then a sum of a few cosines."""
+    bias = run(recipe, data, tmp_path, "tied=true", "model.width=96", "steps=2").aec.postfilter.encode.bias.detach()
+    cosines = scipy.fft.dct(bias[:80].view(4, 20).numpy())
+    assert abs(cosines[:, 8:]).max() < 1e-4 * abs(cosines[:, :8]).max()
 
 
 def test_another_recipe_does_not_resume_or_overwrite_a_run(recipe, data, tmp_path):
@@ -242,7 +251,7 @@ def test_two_workers_skip_alike_and_end_with_equal_weights(recipe, data, tmp_pat
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-@pytest.mark.parametrize("settings", [[], ["scenes=device", "model.architecture=device"]])
+@pytest.mark.parametrize("settings", [[], ["tied=true"], ["scenes=device", "model.architecture=device"]])
 def test_training_runs_on_cuda_in_mixed_precision(recipe, data, tmp_path, settings):
     assert run(recipe, data, tmp_path, "precision=auto", *settings, device="cuda:0").progress.skipped == 0
 
