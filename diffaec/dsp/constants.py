@@ -21,9 +21,11 @@ class WithConstants(nn.Module):
             self.register_buffer(name, value.to(device, dtype), persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        before = {name: getattr(self, name) for name in list(self._non_persistent_buffers_set)[:1]}
         super()._apply(fn, recurse)
-        for name in list(self._non_persistent_buffers_set)[:1]:
-            self.make_constants(getattr(self, name).device, getattr(self, name).dtype)
+        for name, constant in before.items():
+            if getattr(self, name) is not constant:  # else all stay: a compiled step holds these very tensors
+                self.make_constants(getattr(self, name).device, getattr(self, name).dtype)
         return self
 
 

@@ -58,7 +58,7 @@ def places_of_bins(bins: int, places: int) -> Tensor:
 
 
 def _neighbourhoods(places: int, reach: int) -> Tensor:
-    """(patterns, places, places): each near neighbour and each average, times each cosine. The first is the identity."""
+    """(patterns, places, places): each neighbour and each average, times each cosine. The first is the identity."""
     distance = torch.arange(places)[:, None] - torch.arange(places)
     shifts = [(distance == shift).float() for shift in sorted(range(-reach, reach + 1), key=abs)]
     blurs = [nn.functional.normalize((1 - distance.abs() / blur).clamp_min(0), p=1) for blur in BLURS]

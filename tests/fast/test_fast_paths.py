@@ -95,6 +95,9 @@ def test_a_training_batch_is_compiled_unasked_and_a_single_call_is_not(monkeypat
     with torch.autocast("cpu", torch.bfloat16):
         batch = aec(mic, far).near
     batch.square().sum().backward()
+    aec.to("cpu").float().load_state_dict(aec.state_dict())  # none of these changes a tensor that the graph holds
+    with torch.autocast("cpu", torch.bfloat16):
+        aec(mic, far)
     assert len(compiled) == 1
     assert agreement(single, batch[0]) > 30
     assert all(parameter.grad.any() for parameter in aec.parameters())
