@@ -34,7 +34,7 @@ BASE = Recipe(
     loss={"compressed": 1.0, "filter_erle": 0.01},
     batch=12,
     optimizer="soap",
-    learning_rate=7e-4,
+    learning_rate=2e-3,
     warmup_steps=10,
     decay_share=0.0,
     average_memory=0.97,
@@ -56,6 +56,8 @@ def ways(family: str, base: Recipe) -> dict[str, Recipe]:
     found = {mode: _with_horizon(classical, mode, HORIZONS["1 s"]) for mode in ("detached", "separate")}
     if family == "device":
         found["joint, 1 s, classical control"] = _with_horizon(classical, "joint", HORIZONS["1 s"])
+    else:  # tells what a long chunk does by itself from what the filter's gradient does in it
+        found["detached, 4 s"] = _with_horizon(base, "detached", HORIZONS["4 s"])
     return found | {f"joint, {name}": _with_horizon(base, "joint", blocks) for name, blocks in HORIZONS.items()}
 
 
@@ -136,7 +138,7 @@ def run(options: argparse.Namespace) -> None:
 
     def first(family: str) -> Recipe:
         model = MODELS[family][options.full] | ({"learned_control": False} if family == "device" else {})
-        recipe = dataclasses.replace(base, model=model, steps=PRETRAINING * plan.steps, learning_rate=2e-3)
+        recipe = dataclasses.replace(base, model=model, steps=PRETRAINING * plan.steps)
         return _with_horizon(recipe, "separate", HORIZONS["1 s"])
 
     starts = _each(

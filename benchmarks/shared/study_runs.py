@@ -123,7 +123,7 @@ def train_and_measure(plan: Plan, recipe: Recipe, out: Path) -> dict[str, Any]:
         run = fit(aec, dataclasses.replace(recipe, steps=stop), data, out, workers)
         step, seconds = run.progress.step, run.progress.seconds
         judged = _in_kept_model(run.average, "judged", recipe.fuse)
-        watched = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 4))
+        watched = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 2))
         record["curve"].append({"step": step, "seconds": seconds} | _scores(judged, watched, with_pesq=False))
         for budget, spent in zip(BUDGETS, (step >= plan.steps, seconds >= plan.seconds), strict=True):
             if spent and budget not in record:
@@ -158,7 +158,7 @@ def gradient_by_reach(plan: Plan, recipe: Recipe, model: Path) -> list[float]:
         aec.config.block,
         REACHES[0],
     )
-    scenes = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 4)).scenes
+    scenes = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 2)).scenes
     batch = as_batch(type(scenes)(*(signal.to(device) for signal in scenes)), block)
     end = measures.SECONDS * 16000 // block * 5 // 8  # some 2 s after the path has changed
 

@@ -144,7 +144,7 @@ def test_the_studys_stages_end_on_both_budgets(cost):
 
 def test_the_study_takes_a_users_recipe_and_resumes(data, tmp_path, capsys, monkeypatch, short_trials):
     monkeypatch.setattr(study, "BASE", dataclasses.replace(study.BASE, batch=2))
-    monkeypatch.setattr(study, "HORIZONS", {"1 s": 8})
+    monkeypatch.setattr(study, "HORIZONS", {"1 s": 8, "4 s": 16})
     monkeypatch.setattr(study, "SCENE_BLOCKS", 16)
     monkeypatch.setattr(study_runs, "MIXERS", {"our mixer": paper_measures.draw_trial})
     monkeypatch.setattr(study_runs, "REACHES", (8, 16))
@@ -156,7 +156,7 @@ def test_the_study_takes_a_users_recipe_and_resumes(data, tmp_path, capsys, monk
     assert main(command) == 0
     first, records = printed_rows(capsys), {path: path.read_text() for path in tmp_path.rglob("record.json")}
     assert "mine.toml: gain [95 %]" in first
-    assert [json.loads(text)["equal steps"]["step"] for text in records.values()] == [1] * 4
+    assert [json.loads(text)["equal steps"]["step"] for text in records.values()] == [1] * 6
     assert main(command) == 0
     assert printed_rows(capsys) == first
     assert {path: path.read_text() for path in records} == records
