@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -120,8 +121,12 @@ def train_and_measure(plan: Plan, recipe: Recipe, out: Path) -> dict[str, Any]:
         if aec is None:
             aec = _in_kept_model(first_model(recipe).to(workers.device), "trained", recipe.fuse)
             _compile(aec, recipe, data, workers.device)
-        run = fit(aec, dataclasses.replace(recipe, steps=stop), data, out, workers)
+        out.mkdir(parents=True, exist_ok=True)
+        # The trainer's figures and warnings rest on its shortened validation, and would mislead beside the tables.
+        with (out / "trainer.log").open("a") as log, redirect_stdout(log), redirect_stderr(log):
+            run = fit(aec, dataclasses.replace(recipe, steps=stop), data, out, workers)
         step, seconds = run.progress.step, run.progress.seconds
+        print(f"{out}: step {step}, {seconds:.0f} s", flush=True)
         judged = _in_kept_model(run.average, "judged", recipe.fuse)
         watched = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 2))
         record["curve"].append({"step": step, "seconds": seconds} | _scores(judged, watched, with_pesq=False))
