@@ -92,7 +92,7 @@ def _figure(records: dict[str, Records], reaches: dict[str, dict[str, list[float
         row[2].set(xlabel="horizon, s", ylabel="share of the gradient that it adds", title=family)
         row[2].set_xticks(horizons, [f"{seconds:.2g}" for seconds in horizons])
         row[2].minorticks_off()
-        for axes in row[::2]:
+        for axes in row[1:]:
             axes.legend(fontsize=8)
     with atomic_write(path) as temporary:
         figure.savefig(temporary, format="png", dpi=90)
