@@ -86,7 +86,7 @@ def fit(
         samples = recipe.scene_chunks * recipe.chunk_blocks * block
         return as_batch(source(Dice(seed, recipe.valid_scenes, samples, device)), block, recipe.level)
 
-    tying = Tying(aec.postfilter) if recipe.tied else None
+    tying = Tying(aec.get_submodule("postfilter")) if recipe.tied else None
     is_new = isinstance(aec.postfilter, GruPostfilter) and not aec.postfilter.feature_mean.any()
     if isinstance(aec, PaperCanceller) and is_new and not recipe.start and not checkpoint.exists():
         estimate_feature_statistics(aec, whole_scenes(data.train, [STATISTICS, recipe.seed]))
