@@ -79,6 +79,11 @@ def _trial(folders: Folders, split: str, mixer: str, count: int) -> measures.Tri
     return MIXERS[mixer](Corpus(folders, split), count)  # type: ignore[operator]
 
 
+def _valid_trial(plan: Plan) -> measures.Trial:
+    """For the curves and the gradient's reach: half as many scenes as the test has."""
+    return _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 2))
+
+
 def _scores(aec: diffaec.Canceller, trial: measures.Trial, with_pesq: bool = True) -> dict[str, list[float]]:
     """For each scene. The last two are the filter's ERLE in the 2 s before its path changes, and in the 2 s after."""
     out = measures.with_network(aec, trial.scenes)
@@ -128,7 +133,7 @@ def train_and_measure(plan: Plan, recipe: Recipe, out: Path) -> dict[str, Any]:
         step, seconds = run.progress.step, run.progress.seconds
         print(f"{out}: step {step}, {seconds:.0f} s", flush=True)
         judged = _in_kept_model(run.average, "judged", recipe.fuse)
-        watched = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 2))
+        watched = _valid_trial(plan)
         record["curve"].append({"step": step, "seconds": seconds} | _scores(judged, watched, with_pesq=False))
         for budget, spent in zip(BUDGETS, (step >= plan.steps, seconds >= plan.seconds), strict=True):
             if spent and budget not in record:
@@ -163,7 +168,7 @@ def gradient_by_reach(plan: Plan, recipe: Recipe, model: Path) -> list[float]:
         aec.config.block,
         REACHES[0],
     )
-    scenes = _trial(plan.folders, "valid", "our mixer", -(-plan.scenes // 2)).scenes
+    scenes = _valid_trial(plan).scenes
     batch = as_batch(type(scenes)(*(signal.to(device) for signal in scenes)), block)
     end = measures.SECONDS * 16000 // block * 5 // 8  # some 2 s after the path has changed
 
