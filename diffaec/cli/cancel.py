@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from diffaec import recordings
+from diffaec.audio.pairing import RESULT_MARK, find_pairs
+from diffaec.audio.writing import FORMATS
 from diffaec.cli.shared import make_folder, report_error
 from diffaec.errors import FileError
 from diffaec.live.choice import open_engine
-from diffaec.recordings.pairing import RESULT_MARK, find_pairs
-from diffaec.recordings.writing import FORMATS
 from diffaec.storage.files import protect
 
 

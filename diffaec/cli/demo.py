@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
+from diffaec.audio.tracks import Track
+from diffaec.audio.writing import write_like
 from diffaec.cli.cancel import clean_and_report
 from diffaec.cli.shared import make_folder
-from diffaec.recordings.tracks import Track
-from diffaec.recordings.writing import write_like
 
 DEMO_CALL = Path(__file__).parents[1] / "demo_call"
 

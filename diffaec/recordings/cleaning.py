@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from diffaec.audio.tracks import CHUNK, Track
+from diffaec.audio.writing import check_output, write_like
 from diffaec.config import SAMPLE_RATE
+from diffaec.layout import CHANCE, PEAK
 from diffaec.live.choice import as_engine
 from diffaec.live.engine import Engine
 from diffaec.live.rates import TOP_SPAN, top_gain
@@ -22,12 +25,11 @@ from diffaec.recordings.report import TO_MS, Report, describe
 from diffaec.recordings.spectra import HOP
 from diffaec.recordings.spool import Reader, Spool
 from diffaec.recordings.timeline import Timeline
-from diffaec.recordings.tracks import CHUNK, Track
 from diffaec.recordings.upper_band import at_own_rate
-from diffaec.recordings.writing import check_output, write_like
 from diffaec.storage.files import atomic_write, writing
 
 SILENT_POWER = 1e-8  # -80 dB full scale
+TRUE_STEREO = 0.003  # the share of the far end's energy outside its best mix, above which two channels are cancelled
 PIECE = 8 * CELL * HOP
 MOST_WARNED = 5  # stretches of one kind; the report has them all
 
@@ -37,7 +39,7 @@ def _for_canceller(engine: Engine, found: Alignment | None) -> Alignment:
     if found is None:
         return Alignment([Piece(0)])
     state, first = engine.cold(1), found.pieces[0]
-    reach = state["delay.chance"].shape[-1] * engine.block if "delay.chance" in state else 0
+    reach = state[CHANCE.name].shape[-1] * engine.block if CHANCE.name in state else 0
     lead = 3 * engine.block // 2 if reach else engine.block // 2
     if (
         len(found.pieces) == 1
@@ -46,6 +48,13 @@ def _for_canceller(engine: Engine, found: Alignment | None) -> Alignment:
     ):
         return Alignment([Piece(0)])
     return found.ahead_by(lead)
+
+
+def _as_played(far: Recording, applied: Alignment, channels: int, keep_dc: bool) -> Reader:
+    """Reads (count, channels). Two are the left and right whose mid and side are the far end's strongest mixes."""
+    mixes = [applied.reader(far.mono(keep_dc, rank + 1)) for rank in range(min(channels, len(far.dc)))]
+    to_channels = np.array([[1, 1], [1, -1]], np.float32)[: len(mixes), :channels]
+    return lambda start, count: np.stack([mix(start, count) for mix in mixes], -1) @ to_channels
 
 
 def _cancel(
@@ -72,7 +81,10 @@ def _cancel(
         return [ahead]
     passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
     passes.forwards(engine, mic, far, samples, keep, hindsight=True)
-    behind, narrow = new_spool(), engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False)
+    behind, narrow = (
+        new_spool(),
+        engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False, far_channels=1),
+    )
     if narrow is None:
         return [ahead]
     passes.backwards(narrow, mic, echo, samples, behind, bar.update)
@@ -101,7 +113,7 @@ def _pieces(
 
 
 def _warnings(
-    mic: Recording, far: Recording, matches: list[Match], returned: bool, stretches: list[Stretch]
+    mic: Recording, far: Recording, matches: list[Match], returned: bool, stretches: list[Stretch], channels: int
 ) -> list[str]:
     found = []
     if mic.power < SILENT_POWER:
@@ -117,8 +129,9 @@ def _warnings(
         )
     elif any(offset.identical for offset in matches[0].offsets):
         found.append("the microphone and the far end look identical")
-    if far.power >= SILENT_POWER and far.share_outside_mono > 0.05:
-        found.append("the far end's channels carry different sounds; they are mixed to one, so more echo may stay")
+    if far.power >= SILENT_POWER and far.share_outside(channels) > 0.05:
+        mixed = ("one", "two")[channels - 1]
+        found.append(f"the far end's channels carry different sounds; they are mixed to {mixed}, so more echo may stay")
     for problem in sorted({stretch.problem for stretch in stretches if matches}):
         times = [f"{stretch.start:.0f} to {stretch.end:.0f} s" for stretch in stretches if stretch.problem == problem]
         more = f", and {len(times) - MOST_WARNED} more" if len(times) > MOST_WARNED else ""
@@ -160,7 +173,7 @@ def clean(
             applied = _for_canceller(engine, found)
 
         first_echo = None
-        if not causal and "delay.peak" in engine.cold(1):
+        if not causal and PEAK.name in engine.cold(1):
             offsets = [offset for match in matches[:3] for offset in match.offsets]
             first_echo = max(0, round(offsets[0].at + offsets[0].samples) - SAMPLE_RATE) if offsets else 0
         layout, total = (
@@ -171,8 +184,10 @@ def clean(
             tqdm(desc=mic_track.path.name, total=total, bar_format=layout, delay=2, leave=False, disable=None)
         )
         writer = stack.enter_context(write_like(output, mic_track, mic.frames))
-        mics, fars = mic.channels(keep_dc=causal), applied.reader(far.mono(keep_dc=causal))
-        results = _cancel(engine, mics, lambda *span: fars(*span)[:, None], mic.samples, first_echo, new_spool, bar)
+        if far.power >= SILENT_POWER and far.share_outside(1) > TRUE_STEREO:
+            engine = engine.reconfigured(far_channels=2) or engine
+        fars = _as_played(far, applied, engine.far_channels, keep_dc=causal)
+        results = _cancel(engine, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
 
         audit, timeline = Audit(), Timeline(-(-mic.samples // HOP) + 1, HOP)
 
@@ -190,7 +205,7 @@ def clean(
 
         removed, stretches = audit.verdict(found is not None, mic.seconds)
         drift, steps, gaps = describe(found, mic.samples) if found else (None, [], [])
-        warnings = _warnings(mic, far, matches, returned, stretches)
+        warnings = _warnings(mic, far, matches, returned, stretches, engine.far_channels)
         if writer.clipped:
             warnings.append(f"{writer.clipped} samples of the output were clipped at full scale")
         report = Report(

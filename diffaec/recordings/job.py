@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from diffaec.audio.pcm import Pcm
+from diffaec.audio.tracks import Track
 from diffaec.errors import FileError, PathName
 from diffaec.live.choice import as_engine
 from diffaec.recordings.cleaning import clean
-from diffaec.recordings.pcm import Pcm
 from diffaec.recordings.report import Report
-from diffaec.recordings.tracks import Track
 from diffaec.storage.files import protect
 
 

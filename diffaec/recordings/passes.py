@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.layout import FAR_HISTORY, FAR_PEAK, MIC, MIC_HISTORY, PEAK, WEIGHTS, with_role
 from diffaec.live.engine import Arrays, Engine
-from diffaec.live.monitor import learnt_paths
+from diffaec.live.monitor import as_complex, learnt_paths
 from diffaec.recordings import spectra
 from diffaec.recordings.spool import Reader, Spool
 
@@ -19,25 +20,15 @@ PIECE = 1 << 15  # samples
 REHEARSAL = 8 * SAMPLE_RATE
 MOVED = 0.3  # of the filter's power
 HINDSIGHT_SHARE = 0.1  # of the pieces at most, since each then costs three times as much
-WEIGHTS = "adaptive.filter.weights"
 BACKWARD_DELAYS = 3  # blocks
 BACKWARD_REHEARSAL = 2 * SAMPLE_RATE  # that filter has little to learn
-# The parts of a state that hold the last samples of each signal, which a rehearsal must not leave behind.
-MIC_HISTORIES = ("mic", "error", "overlap", "delay.reverse.spectra")
-FAR_HISTORIES = (
-    "played",
-    "holes.",
-    "delay.far_",
-    "delay.shapes.far_",
-    "adaptive.filter.far",
-    "adaptive.loudspeaker.spectra",
-)
 
 
 def _run(engine: Engine, mic: Reader, far: Reader, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The result, a block late, and the filter's estimate (count, channels)."""
-    mics = mic(start, count).T
-    near, error = engine.run(mics, np.broadcast_to(far(start, count).T, mics.shape))
+    mics, fars = mic(start, count).T, far(start, count).T
+    shape = (len(mics), 2, count) if engine.far_channels == 2 else mics.shape
+    near, error = engine.run(mics, np.broadcast_to(fars, shape))
     return near.T, (mics - error).T
 
 
@@ -48,23 +39,23 @@ def rehearse(engine: Engine, mic: Reader, far: Reader, start: int, samples: int)
         state, cold = engine.get(), engine.cold(channels)
         # The first samples may hold the echo of what was played before them.
         before = SAMPLE_RATE // engine.block * engine.block
-        engine.set(state | {name: cold[name] for name in state if name.startswith(FAR_HISTORIES)})
+        engine.set(state | with_role(cold, FAR_HISTORY))
         _run(engine, mic, far, -before, before)
-        state |= {name: array for name, array in engine.get().items() if name.startswith(FAR_HISTORIES)}
-        engine.set(state | {name: cold[name] for name in state if name.startswith(MIC_HISTORIES)})
+        state |= with_role(engine.get(), FAR_HISTORY)
+        engine.set(state | with_role(cold, MIC_HISTORY))
 
 
 def _has_moved(before: Arrays, after: Arrays) -> bool:
     """Whether the first channel's filter has changed by much of what it is, where the far end has power."""
-    old, new = (state[f"{WEIGHTS}.real"][0] + 1j * state[f"{WEIGHTS}.imag"][0] for state in (before, after))
-    change, whole = (np.sum(spectra.power(weights) * after["adaptive.far_peak"][0]) for weights in (new - old, new))
-    return bool(change > MOVED * whole or before["delay.peak"][0] != after["delay.peak"][0])
+    old, new = (as_complex(state.__getitem__, WEIGHTS)[0] for state in (before, after))
+    change, whole = (np.sum(spectra.power(weights) * after[FAR_PEAK.name][0]) for weights in (new - old, new))
+    return bool(change > MOVED * whole or before[PEAK.name][0] != after[PEAK.name][0])
 
 
 def _left_by(state: Arrays, mic: Reader, far: Reader, start: int, count: int) -> np.ndarray:
     """The energy in each block of what a state's filter, held still, leaves of the first channel."""
-    taps, behind = learnt_paths(state.__getitem__, state, block := state["mic"].shape[-1])
-    played = far(start - int(behind[0]) - taps.shape[-1], count + taps.shape[-1])[:, 0]
+    taps, behind = learnt_paths(state.__getitem__, state, block := state[MIC.name].shape[-1])
+    played = far(start - int(behind[0]) - taps.shape[-1], count + taps.shape[-1]).mean(-1)
     echo = np.fft.irfft(np.fft.rfft(played) * np.fft.rfft(taps[0], len(played)))[-count:]
     return np.square(mic(start, count)[:, 0] - echo).reshape(-1, block).sum(-1)
 
@@ -85,8 +76,7 @@ def _with_hindsight(
     engine.set(before)
     if change:
         _run(engine, mic, far, start, change)
-    heard = {name: array for name, array in engine.get().items() if name.startswith(MIC_HISTORIES + FAR_HISTORIES)}
-    engine.set(later | heard)
+    engine.set(later | with_role(engine.get(), MIC_HISTORY | FAR_HISTORY))
     near, echo = _run(engine, mic, far, start + change, count - change)
     return np.concatenate([first_try[0][:change], near]), np.concatenate([first_try[1][:change], echo])
 
@@ -104,10 +94,7 @@ def forwards(
     allowance = 1.0
 
     def filter_now() -> Arrays:
-        return {
-            name: engine.peek(name)
-            for name in (f"{WEIGHTS}.real", f"{WEIGHTS}.imag", "adaptive.far_peak", "delay.peak")
-        }
+        return {name: engine.peek(name) for name in (*WEIGHTS.stored_names, FAR_PEAK.name, PEAK.name)}
 
     for start in range(0, whole, piece):
         before = engine.get() if hindsight and allowance >= 1 and start + 2 * piece <= whole else None

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import soxr
 
+from diffaec.audio.tracks import Track
 from diffaec.config import SAMPLE_RATE
 from diffaec.recordings.spool import Reader, Spool
-from diffaec.recordings.tracks import Track
 
 NEGLIGIBLE_DC = 1e-4  # taking out less would only turn digital silence into a constant
 
@@ -101,14 +101,16 @@ class Recording:
 
         return read
 
-    def mono(self, keep_dc: bool = False) -> Reader:
-        """Reads (count,) of the mix with the most energy. The plain mean would lose channels in antiphase."""
-        weights, read = np.linalg.eigh(self.covariance)[1][:, -1], self.channels(keep_dc)
+    def mono(self, keep_dc: bool = False, rank: int = 1) -> Reader:
+        """Reads (count,) of the mix with the most energy. The plain mean would lose channels in antiphase.
+
+        With a `rank` of 2, it is the mix with the most of what that one leaves out.
+        """
+        weights, read = np.linalg.eigh(self.covariance)[1][:, -rank], self.channels(keep_dc)
         weights = (weights / np.abs(weights).sum() * np.sign(weights[np.abs(weights).argmax()])).astype(np.float32)
         return lambda start, count: read(start, count) @ weights if len(weights) > 1 else read(start, count)[:, 0]
 
-    @property
-    def share_outside_mono(self) -> float:
-        """The part of the energy that `mono` leaves out."""
+    def share_outside(self, mixes: int) -> float:
+        """The part of the energy that the first so many mixes of `mono` leave out."""
         energies = np.linalg.eigvalsh(self.covariance)
-        return float(energies[:-1].sum() / (energies.sum() + 1e-20))
+        return float(energies[:-mixes].sum() / (energies.sum() + 1e-20))

@@ -3,18 +3,19 @@
 import os
 import re
 import sys
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
+from diffaec.audio import containers, pcm
+from diffaec.audio.pcm import Pcm
 from diffaec.config import RATES
 from diffaec.errors import FileError
-from diffaec.recordings import containers, pcm
-from diffaec.recordings.pcm import Pcm
 from diffaec.storage.files import check_readable
 
 MOST_CHANNELS = 32
@@ -29,25 +30,44 @@ class _Unknown(FileError):
     """libsndfile does not know the format."""
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The MP3 decoder writes its complaints straight to standard error; we report them ourselves."""
-    sys.stderr.flush()
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
+class _Quiet:
+    """The MP3 decoder writes its complaints straight to standard error; we report them ourselves.
+
+    All threads share that descriptor, so the first to enter diverts it, and the last to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._saved = threading.Lock(), 0, -1
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                with suppress(OSError, AttributeError), open(os.devnull, "wb") as nowhere:  # there may be no stderr
+                    sys.stderr.flush()
+                    self._saved = os.dup(2)
+                    os.dup2(nowhere.fileno(), 2)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside and self._saved >= 0:
+                os.dup2(self._saved, 2)
+                os.close(self._saved)
+                self._saved = -1
+
+
+_QUIET = _Quiet()
+
+
+def _quiet(may_be_mp3: bool) -> AbstractContextManager[None]:
+    return _QUIET if may_be_mp3 else nullcontext()
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[soundfile.SoundFile]:
-    check_readable(path)
+def _open(path: Path, may_be_mp3: bool) -> Iterator[soundfile.SoundFile]:
     try:
-        with _quiet():  # by descriptor, so that the content and not the name decides the format
+        with _quiet(may_be_mp3):  # by descriptor, so that the content and not the name decides the format
             file = soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
     except soundfile.LibsndfileError as error:
         raise _Unknown(path, f"cannot be read as audio: {error.error_string}") from error
@@ -83,25 +103,34 @@ class Track:
     """Some channels of an audio file. Its header has been checked; its samples are, as they are read."""
 
     path: Path
-    channels: tuple[int, ...]
+    channels: Sequence[int]
     rate: int
     format: str
     subtype: str
     declared_frames: int | None
     source: Pcm | int | None = None  # how to read it, if not with libsndfile: as bare samples, or FFmpeg's track
+    expected_frames: int = 0  # an estimate where none are declared; 0 if there is none
 
     @classmethod
-    def open(cls, path: Path, channels: Sequence[int] | None = None, index: int = 0, raw: Pcm | None = None) -> "Track":
+    def open(
+        cls,
+        path: Path,
+        channels: Sequence[int] | None = None,
+        index: int = 0,
+        raw: Pcm | None = None,
+        rates: tuple[int, int] = RATES,
+        most_channels: int = MOST_CHANNELS,
+    ) -> "Track":
         """Audio track `index` of a file of any kind; `raw` says how to read one that has no header."""
         whole = cls._whole(path, index, raw)
         count = len(whole.channels)
-        if not RATES[0] <= whole.rate <= RATES[1]:
-            raise FileError(path, f"has a sample rate of {whole.rate} Hz; the limits are {RATES[0]} to {RATES[1]} Hz")
-        if count > MOST_CHANNELS:
-            raise FileError(path, f"has {count} channels; the limit is {MOST_CHANNELS}")
+        if not rates[0] <= whole.rate <= rates[1]:
+            raise FileError(path, f"has a sample rate of {whole.rate} Hz; the limits are {rates[0]} to {rates[1]} Hz")
+        if count > most_channels:
+            raise FileError(path, f"has {count} channels; the limit is {most_channels}")
         if whole.declared_frames == 0:
             raise FileError(path, "is empty: it has a header but no samples")
-        chosen = whole.channels if channels is None else tuple(channels)
+        chosen = tuple(whole.channels if channels is None else channels)
         if not chosen or not 0 <= min(chosen) <= max(chosen) < count:
             raise FileError(path, f"has no channel {max(chosen, default=None)}: it has {count}, counted from 0")
         return replace(whole, channels=chosen)
@@ -118,7 +147,7 @@ class Track:
             bare = raw
         if bare is None and index == 0:
             try:
-                return cls._by_libsndfile(path)
+                return cls._by_libsndfile(path, not signed)
             except _Unknown:
                 pass
         tracks = None if bare else containers.probe(path)
@@ -126,44 +155,66 @@ class Track:
         if index and (bare or tracks is None):
             raise FileError(path, f"has no audio track {index}: only containers such as mkv and mp4 have several")
         if bare:
-            return cls(path, tuple(range(bare.channels)), bare.rate, "WAV", bare.subtype, bare.frames(path), bare)
+            frames = bare.frames(path)
+            return cls(path, range(bare.channels), bare.rate, "WAV", bare.subtype, frames, bare, frames)
         if tracks is None:
             kinds = "is not WAV, FLAC, Ogg, AIFF, MP3 or a container that FFmpeg reads, or its header is damaged"
             raise FileError(path, kinds if signed else f"{kinds}; if it has none, {HEADERLESS}")
         if not 0 <= index < len(tracks):
             raise FileError(path, f"has no audio track {index}: it has {len(tracks)}, counted from 0")
-        rate, count = tracks[index]
-        return cls(path, tuple(range(count)), rate, "WAV", "PCM_24", None, index)
+        rate, count, seconds = tracks[index]
+        return cls(path, range(count), rate, "WAV", "PCM_24", None, index, int(seconds * rate))
 
     @classmethod
-    def _by_libsndfile(cls, path: Path) -> "Track":
-        with _open(path) as file:
+    def _by_libsndfile(cls, path: Path, may_be_mp3: bool) -> "Track":
+        with _open(path, may_be_mp3) as file:
             if _cut_short(file, path):
                 raise FileError(path, "is truncated: it ends before its header says it should")
             frames = file.frames if _declares_length(file, path) else None
-            return cls(path, tuple(range(file.channels)), file.samplerate, file.format, file.subtype, frames)
+            expected = file.frames if file.frames < UNKNOWN_LENGTH else 0
+            return cls(path, range(file.channels), file.samplerate, file.format, file.subtype, frames, None, expected)
 
-    def _decoded(self) -> Iterator[np.ndarray]:
+    def _decoded(self, start: int, size: int) -> Iterator[np.ndarray]:
         if isinstance(self.source, Pcm):
-            yield from self.source.chunks(self.path, CHUNK)
+            skipped = start * self.source.width * self.source.channels
+            yield from replace(self.source, start=self.source.start + skipped).chunks(self.path, size)
         elif self.source is not None:
-            yield from containers.decode(self.path, self.source, self.rate, CHUNK)
+            yield from containers.decode(self.path, self.source, self.rate, size)
         else:
-            with _open(self.path) as file:
+            is_mp3 = self.subtype.startswith("MPEG")
+            with _open(self.path, is_mp3) as file:
+                if start:
+                    with _quiet(is_mp3):
+                        file.seek(start)
                 # Between reads soundfile seeks to where it already is, which restarts an MP3 decoder with a click.
                 file.seekable = lambda: False
                 while True:
-                    with _quiet():
-                        chunk = file.read(CHUNK, dtype="float32", always_2d=True)
+                    with _quiet(is_mp3):
+                        chunk = file.read(size, dtype="float32", always_2d=True)
                     if not len(chunk):
                         return
                     yield chunk
 
-    def chunks(self) -> Iterator[np.ndarray]:
-        """The samples (frames, channels) in float32, from start to end."""
-        done = 0
+    def read(self, start: int = 0, count: int | None = None) -> np.ndarray:
+        """The samples (frames, channels) from `start`: `count` of them, or as many as there are."""
+        first = min(start, self.declared_frames or 0)  # only a file that knows its length can be sought in
+        pieces, wanted = (
+            [np.zeros((0, len(self.channels)), np.float32)],
+            None if count is None else start - first + count,
+        )
+        have = 0
+        for chunk in self.chunks(first, min(wanted or CHUNK, 8 * CHUNK)):
+            pieces.append(chunk)
+            have += len(chunk)
+            if wanted is not None and have >= wanted:
+                break
+        return np.concatenate(pieces)[start - first : wanted]
+
+    def chunks(self, start: int = 0, size: int = CHUNK) -> Iterator[np.ndarray]:
+        """The samples (frames, channels) in float32, to the end."""
+        done = start
         try:
-            for whole in self._decoded():
+            for whole in self._decoded(start, size):
                 chunk = whole[:, self.channels]
                 if not np.abs(chunk).max() <= LOUDEST:
                     when = (done + (~(np.abs(chunk) <= LOUDEST)).any(-1).argmax()) / self.rate
@@ -173,9 +224,8 @@ class Track:
                 done += len(chunk)
                 yield chunk
         except soundfile.LibsndfileError as error:
-            raise FileError(
-                self.path, f"is truncated or damaged after {done / self.rate:.1f} s: {error.error_string}"
-            ) from error
+            place = f"{'before' if done == start > 0 else 'after'} {done / self.rate:.1f} s"
+            raise FileError(self.path, f"is truncated or damaged {place}: {error.error_string}") from error
         except OSError as error:
             raise FileError(self.path, f"cannot be read: {error.strerror}") from error
         if done < (self.declared_frames or 1):

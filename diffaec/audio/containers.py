@@ -44,18 +44,24 @@ def _open(path: Path) -> Iterator[Any]:
     import av
 
     try:
-        with av.open(f"file:{path}", options=_OPTIONS, metadata_errors="ignore") as container:
+        # By descriptor, since PyAV cannot take a name that is not UTF-8.
+        with (
+            open(path, "rb") as file,
+            open(file.fileno(), "rb", closefd=False) as nameless,
+            av.open(nameless, "r", options=_OPTIONS, metadata_errors="ignore") as container,
+        ):
             yield container
     except av.error.FFmpegError as error:
         raise FileError(path, f"is truncated or damaged: {error.strerror}") from error
 
 
-def probe(path: Path) -> list[tuple[int, int]] | None:
-    """The rate and channels of each audio track; None if FFmpeg does not know the file."""
+def probe(path: Path) -> list[tuple[int, int, float]] | None:
+    """The rate, the channels and about the seconds of each audio track; None if FFmpeg does not know the file."""
     try:
         with _open(path) as container:
             codecs = [stream.codec_context for stream in container.streams.audio]
-            return [(codec.sample_rate, codec.channels) if codec else (0, 0) for codec in codecs]
+            seconds = max(0, container.duration or 0) / 1e6
+            return [(codec.sample_rate, codec.channels, seconds) if codec else (0, 0, 0) for codec in codecs]
     except FileError:
         return None
 

@@ -1,5 +1,6 @@
 """Writing audio files in chunks, whole or not at all."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from diffaec.audio import containers
+from diffaec.audio.tracks import CHUNK, Track
 from diffaec.errors import FileError
-from diffaec.recordings import containers
-from diffaec.recordings.tracks import CHUNK, Track
 from diffaec.storage.files import atomic_write, check_replaceable
 
 FORMATS = {
@@ -65,8 +66,9 @@ def write_like(path: Path, like: Track, frames: int = 0) -> Iterator[Writer]:
             raise FileError(path, "would be over the 4 GB that AIFF can hold; name it .wav or .flac")
         container = "RF64" if container in ("WAV", "WAVEX") else container  # WAV's 64-bit form
     with atomic_write(path) as temporary:
+        name = os.fsencode(temporary) if os.name == "posix" else temporary  # it need not be UTF-8
         try:
-            with soundfile.SoundFile(temporary, "w", like.rate, len(like.channels), subtype, format=container) as file:
+            with soundfile.SoundFile(name, "w", like.rate, len(like.channels), subtype, format=container) as file:
                 yield Writer(file)
         except (soundfile.LibsndfileError, AssertionError) as error:  # soundfile asserts that all was written
             cause = getattr(error, "error_string", "the disk may be full")
