@@ -10,6 +10,7 @@ from diffaec._moved import MOVED
 
 if TYPE_CHECKING:
     from diffaec.config import DeviceConfig, PaperConfig
+    from diffaec.dsp.control import Controls
     from diffaec.dsp.states import detach
     from diffaec.errors import FileError
     from diffaec.models.canceller import Canceller, Output
@@ -17,16 +18,21 @@ if TYPE_CHECKING:
     from diffaec.models.filter_layer import KalmanFilter, NlmsFilter
     from diffaec.models.model_file import load
     from diffaec.models.paper_canceller import PaperCanceller
+    from diffaec.networks.interface import Decision
+    from diffaec.networks.observation import Observation
     from diffaec.recordings import cancel
 
 __version__ = "0.1.0"
 __all__ = [
     "Canceller",
+    "Controls",
+    "Decision",
     "DeviceCanceller",
     "DeviceConfig",
     "FileError",
     "KalmanFilter",
     "NlmsFilter",
+    "Observation",
     "Output",
     "PaperCanceller",
     "PaperConfig",
@@ -35,14 +41,17 @@ __all__ = [
     "load",
 ]
 
-_MODULES = ("export", "losses", "metrics", "recordings", "runtime", "scenes", "training")
+_MODULES = ("evaluation", "export", "losses", "metrics", "recordings", "runtime", "scenes", "training")
 _HOMES = {
     "Canceller": "models.canceller",
+    "Controls": "dsp.control",
+    "Decision": "networks.interface",
     "DeviceCanceller": "models.device_canceller",
     "DeviceConfig": "config",
     "FileError": "errors",
     "KalmanFilter": "models.filter_layer",
     "NlmsFilter": "models.filter_layer",
+    "Observation": "networks.observation",
     "Output": "models.canceller",
     "PaperCanceller": "models.paper_canceller",
     "PaperConfig": "config",

@@ -1,4 +1,4 @@
-"""The constants of each architecture. A model file stores them all beside the weights."""
+"""The settings of each architecture. A model file stores them beside the weights."""
 
 import numbers
 from dataclasses import dataclass
@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from diffaec.storage.settings import bounded, check_fields, one_of
 
 SAMPLE_RATE = 16000
+REVISION = (
+    1  # of the device canceller's equations. Raise it with any change to them that alters a stored model's result
+)
 RATES = (8000, 96000)  # that streams, files and `forward` take
 
 
@@ -25,6 +28,11 @@ class Config:
     @property
     def bins(self) -> int:
         return self.block + 1
+
+    @property
+    def stereo(self) -> bool:
+        """Whether the far end has two channels."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,15 @@ class DeviceConfig(Config):
     replies: bool = False  # mute each reply's start, once replies have begun with different delays
     comfort_noise: float = bounded(0.0, 0, 1)  # its amplitude, over that of the room's noise
     kept_noise: float = bounded(0.0, 0, 1)  # the share of that noise's amplitude which stays around the talker
+    revision: int = bounded(1, 1)  # of the equations that the weights were trained for
+    network: str = one_of("bands", "tokens")
+    summary_width: int = bounded(128, 1, 1024)  # of the token network's GRU over the whole band
+    far_channels: int = bounded(1, 1, 2)
+    second_partitions: int = bounded(0, 0, 128)  # so many of the last partitions may move to a second echo
+    sidetone_blocks: int = bounded(6, 1, 6)  # a far end that copies the microphone is ignored, up to so late
+    dc_blocker: bool = False  # subtract each signal's running mean
+    overload: bool = False  # drop blocks that are far over full scale
+    mute: bool = False  # learn nothing from a microphone's digital silence
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,3 +96,33 @@ class DeviceConfig(Config):
             raise ValueError(f"block must be even, got {self.block}")
         if self.bands > self.bins:
             raise ValueError(f"bands must be at most the {self.bins} bins, got {self.bands}")
+        if self.revision > REVISION:
+            raise ValueError(f"revision {self.revision} of the equations is newer than this release's; upgrade diffaec")
+        if 2 * self.second_partitions > self.partitions or self.second_partitions == 1:
+            raise ValueError(f"second_partitions must be 0, or from 2 to half the {self.partitions} partitions")
+        if self.network == "tokens" and (self.block % 32 or self.width % 8 or not (self.envelopes and self.leakage)):
+            raise ValueError(
+                "the token network needs a block that 32 divides, a width that 8 divides, envelopes and leakage"
+            )
+
+    @property
+    def stereo(self) -> bool:
+        return self.far_channels == 2
+
+    @property
+    def all_partitions(self) -> int:
+        return self.far_channels * self.partitions
+
+    @property
+    def tracks_noise(self) -> bool:
+        return bool(self.leakage or self.comfort_noise or self.kept_noise)
+
+
+# The fields that the native engine reads. A model file holds any other only where it is not at its default, so a
+# part that exists only in Python sends just those models to torch that turn it on.
+NATIVE_FIELDS = (
+    *("block", "partitions", "transition", "delay_blocks", "drift_gain", "learned_control", "guard", "bands", "width"),
+    *("layers", "channels", "give_back", "loudspeaker", "declip", "slow_memory", "envelopes", "leakage", "holes"),
+    *("replies", "comfort_noise", "kept_noise", "revision", "network", "summary_width", "far_channels"),
+    *("second_partitions", "sidetone_blocks", "dc_blocker", "overload", "mute"),
+)

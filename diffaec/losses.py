@@ -1,19 +1,25 @@
 """The losses. Each maps one chunk's result and truth to a number, and a recipe weighs them by name."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
+from diffaec.config import SAMPLE_RATE
 from diffaec.dsp import hearing
-from diffaec.dsp.framing import Stft, power
+from diffaec.dsp.framing import Stft, pad_to_blocks, power
+from diffaec.dsp.signals import check_time_is_last, signal_dtype
 from diffaec.models.canceller import Output
+from diffaec.storage.settings import check_keys
 
 __all__ = [
     "LOSSES",
     "Chunk",
+    "Loss",
     "compressed",
     "distortion",
     "disturbance",
@@ -34,6 +40,8 @@ COMPLEX_SHARE = 0.3
 QUIET = 0.5  # a compressed magnitude some 45 dB under that of an average bin at the scene's level
 MASKED_SHARE = 0.25  # of a band's loudness: a smaller change is not heard
 TIP = 0.01  # rounds a norm off at zero, where it has no gradient
+BLOCK = 256  # of `Loss`
+QUIETEST_LEVEL = 0.003  # at which `Loss` judges an output whose target is silent
 FAINT = 50.0  # a band level of 17 dB
 
 
@@ -75,10 +83,16 @@ class Chunk:
         return *_compress(self.spectra(self.out.near)), *_compress(self.spectra(self.late_near))
 
 
+def active_level(signal: Tensor) -> Tensor:
+    """About the RMS (scenes, 1) of running speech, however long its pauses: each 10 ms counts by its own power."""
+    powers = F.avg_pool1d(signal.square()[:, None], SAMPLE_RATE // 100, ceil_mode=True)[:, 0]
+    return 0.5 * (powers.square().sum(-1, keepdim=True) / (powers.sum(-1, keepdim=True) + 1e-20)).sqrt()
+
+
 def _compress(spectrum: Tensor) -> tuple[Tensor, Tensor]:
     energy = power(spectrum) + 1e-8
     magnitude = torch.exp(COMPRESSION / 2 * energy.log())
-    return magnitude, torch.view_as_real(spectrum) * (magnitude * energy.rsqrt()).unsqueeze(-1)
+    return magnitude, spectrum * (magnitude * energy.rsqrt())
 
 
 def kl(chunk: Chunk) -> Tensor:
@@ -137,7 +151,7 @@ def distortion(chunk: Chunk) -> Tensor:
 def phase_aware(chunk: Chunk) -> Tensor:
     """Squared error of compressed spectra as complex numbers. It closes the gaps between harmonics."""
     _, spectrum, _, true_spectrum = chunk.compressed
-    return 2 * (spectrum - true_spectrum).square().mean()
+    return power(spectrum - true_spectrum).mean()
 
 
 def compressed(chunk: Chunk) -> Tensor:
@@ -188,3 +202,69 @@ def _worst_frames(values: Tensor) -> Tensor:
 _ON_THE_RESULT = erle, phase_aware, compressed, over_suppression, leak, talker_loss, disturbance
 _ON_MASK_OR_FILTER = kl, filter_erle, filter_residual, masked_residual, distortion
 LOSSES: dict[str, Callable[[Chunk], Tensor]] = {loss.__name__: loss for loss in _ON_THE_RESULT + _ON_MASK_OR_FILTER}
+# Those of the recipe `reproduce/default` that need only a result and its target.
+DEFAULT_WEIGHTS = {
+    "compressed": 0.6,
+    "phase_aware": 0.4,
+    "disturbance": 0.4,
+    "over_suppression": 1.0,
+    "leak": 1.5,
+    "talker_loss": 0.4,
+    "erle": 0.006,
+}
+
+
+def check_weights(weights: Mapping[str, float]) -> None:
+    check_keys(weights, LOSSES, "loss.")
+    for name, weight in weights.items():
+        if type(weight) not in (int, float) or not 0 <= weight < math.inf:
+            raise ValueError(f"loss.{name} must be a weight of 0 or more, got {weight!r}")
+    if not any(weights.values()):
+        raise ValueError("loss needs a weight above 0")
+
+
+def weighed(weights: Mapping[str, float], chunk: Chunk) -> Tensor:
+    return torch.stack([weight * LOSSES[name](chunk) for name, weight in weights.items() if weight]).sum()
+
+
+class Loss(nn.Module):
+    """The recipes' loss on aligned waveforms (..., time) at 16 kHz, for a training loop of your own.
+
+    Each call counts relative to its target's level. The echo is not known here, so `erle` is taken against an echo
+    of that level, which changes its value and not its gradient.
+
+    Args:
+        weights: by the names in `LOSSES`, of those that need no mask or filter. By default the default model's.
+    """
+
+    def __init__(self, weights: Mapping[str, float] | None = None) -> None:
+        super().__init__()
+        self.weights = dict(DEFAULT_WEIGHTS if weights is None else weights)
+        check_weights(self.weights)
+        if inner := [loss.__name__ for loss in _ON_MASK_OR_FILTER if self.weights.get(loss.__name__)]:
+            raise ValueError(
+                f"loss.{inner[0]} needs the canceller's mask or filter, and not only waveforms: leave it out"
+            )
+        self.stft = Stft(BLOCK, "sqrt_hann")
+
+    def forward(self, estimate: Tensor, target: Tensor) -> Tensor:
+        if estimate.shape != target.shape or not estimate.numel() or not estimate.ndim:
+            raise ValueError(
+                f"expected waveforms of one shape (..., time), got {tuple(estimate.shape)} and {tuple(target.shape)}"
+            )
+        if not (estimate.is_floating_point() and target.is_floating_point()):
+            raise TypeError(f"expected floating-point waveforms, got {estimate.dtype} and {target.dtype}")
+        check_time_is_last(target)
+        dtype = signal_dtype(estimate.dtype)
+        estimate, target = (signal.to(dtype).reshape(-1, signal.shape[-1]) for signal in (estimate, target))
+        level = active_level(target.detach())
+        level = torch.where(level > 1e-6, level, QUIETEST_LEVEL)
+        # A block of zeros at either end, so that two frames cover every sample. A `Chunk`'s truth is a block longer.
+        late, truth = (
+            F.pad(pad_to_blocks(signal, BLOCK, extra), (BLOCK, 0)) for signal, extra in ((estimate, 1), (target, 2))
+        )
+        chunk = Chunk(
+            self.stft.to(late.device), Output(late, late, late, late), truth, level.expand_as(truth), late, level
+        )
+        with torch.autocast(late.device.type, enabled=False):
+            return weighed(self.weights, chunk)

@@ -20,6 +20,8 @@ EVERY_PART = dict.fromkeys(["loudspeaker", "declip", "envelopes", "leakage", "ho
     "comfort_noise": 0.05,
     "kept_noise": 0.2,
 }
+LATER_PARTS = {"dc_blocker": True, "overload": True, "mute": True, "sidetone_blocks": 2}
+TOKENS = LATER_PARTS | {"network": "tokens", "summary_width": 5, "channels": 5, "partitions": 4, "second_partitions": 2}
 KINDS = ["paper", "device"]
 
 

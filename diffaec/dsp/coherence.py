@@ -1,11 +1,12 @@
-"""How coherent two signals are at each lag, and what it means when the microphone comes first."""
+"""How coherent two signals are at each lag."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from diffaec.dsp.framing import SILENCE, join, power, push, smooth
+from diffaec.dsp.framing import SILENCE, power, push, smooth
+from diffaec.layout import probed_bins
 
 WHITENING_MEMORY = 0.95
 CORRELATION_MEMORY = 0.98
@@ -19,9 +20,14 @@ class Correlator(NamedTuple):
 
 
 def probe(spectrum: Tensor) -> Tensor:
-    """The bins that are compared: every other one from 250 to 3250 Hz, where small loudspeakers work."""
-    block = spectrum.shape[-1] - 1
-    return spectrum[..., block // 32 : block * 13 // 32 : 2]
+    """The bins that are compared."""
+    bins = probed_bins(spectrum.shape[-1] - 1)
+    return spectrum[..., bins.start : bins.stop : bins.step]
+
+
+def initial_correlator(zero: Tensor, lags: int, block: int) -> Correlator:
+    zeros = zero.new_zeros(*zero.shape, lags, len(probed_bins(block)))
+    return Correlator(torch.complex(zeros, zeros), torch.complex(zeros, zeros), zero.new_zeros(*zero.shape, lags))
 
 
 def whiten(levels: Tensor, mic: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,23 +46,3 @@ def correlate(state: Correlator, first: Tensor, second: Tensor) -> tuple[Tensor,
     chance = CORRELATION_MEMORY**2 * state.chance + power(product).sum(-1)
     # One block's worth of chance in the denominator lets old or scant evidence count for nothing.
     return power(cross).sum(-1) / (chance + product.shape[-1]), Correlator(spectra, cross, chance)
-
-
-def lead_cues(lags: Tensor, leads: Tensor) -> Tensor:
-    """How clearly the microphone comes first (..., 2). No echo does, so it is the talker who is in the far end."""
-    ahead = leads[..., 1:].amax(-1, keepdim=True)
-    behind = lags[..., min(1, lags.shape[-1] - 1) :].amax(-1, keepdim=True)
-    return join(torch.log1p(ahead) - 1, 4 * (ahead - behind).relu() / (ahead + behind + CHANCE_MARGIN))
-
-
-def sidetone(reverse: Correlator, lead: Tensor) -> Tensor:
-    """From 0 to 1 (..., 1): how sure it is that the far end is only a late copy of the microphone.
-
-    A real echo can come first too, if the reference is late. But a loudspeaker and a room bend its phase, where a
-    copy's turns by the same angle from each probe to the next. A delay between two lags shows in both, in phase
-    at the probes, so neighbouring lags are added and the strongest pair is judged.
-    """
-    pairs = reverse.cross[..., 1:, :] + reverse.cross[..., :-1, :]
-    turns = pairs[..., 1:] * pairs[..., :-1].conj()
-    straight = power(turns.sum(-1)).amax(-1) / ((power(turns) + SILENCE).sqrt().sum(-1).square().amax(-1) + 1)
-    return (4 * lead - 1.5).clamp(0, 1) * (7 * straight.unsqueeze(-1) - 5.6).clamp(0, 1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from diffaec.dsp.arithmetic import squash
 from diffaec.dsp.framing import SILENCE
 
 PEAK_MEMORY = 0.9998  # 3 dB a minute
@@ -19,6 +20,7 @@ DOUBT = 0.03  # this share of what the mask keeps may yet be echo
 ACTIVE = 0.03  # the far end counts as idle below this share of its peak
 LARGEST_GAIN = 1e4  # of an echo path, in power
 OVERSHOOT = 4.0  # of the echo estimate over the microphone, in power
+FACTOR_RANGE = 5.0  # a control's factor lies within exp(±this)
 
 
 class Controls(NamedTuple):
@@ -28,6 +30,15 @@ class Controls(NamedTuple):
     error: Tensor
     movement: Tensor
     innovation: Tensor
+
+    @classmethod
+    def neutral(cls, like: Tensor) -> "Controls":
+        return cls(*[torch.ones_like(like)] * len(cls._fields))
+
+
+def as_factors(outputs: Tensor) -> Tensor:
+    """A layer's outputs as the factors of `Controls`."""
+    return torch.exp(squash(2 * outputs, FACTOR_RANGE))
 
 
 def observation_noise(error_power: Tensor, mean_error_power: Tensor, mask: Tensor, controls: Controls) -> Tensor:

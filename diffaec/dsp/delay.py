@@ -3,24 +3,19 @@
 The choice of delay is discrete, so it has no gradient; the scores and the far end that it selects do.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from diffaec.dsp import envelopes
 from diffaec.dsp.arithmetic import squash
-from diffaec.dsp.coherence import CHANCE_MARGIN, Correlator, correlate, lead_cues, probe, sidetone, whiten
-from diffaec.dsp.framing import SILENCE, from_parts, join, power, push
+from diffaec.dsp.coherence import CHANCE_MARGIN, Correlator, correlate, initial_correlator, whiten
+from diffaec.dsp.framing import from_parts, join, push
 from diffaec.dsp.kalman import FilterState
+from diffaec.layout import LEAD
 
 MARGIN = 1.4  # a rival delay must score this many times the present one, and more than chance,
 PATIENCE = 4  # for this many blocks in a row
-LEAD = 1  # partitions kept ahead of the strongest, for what arrives before it
-CUES = 5
-MORE_CUES = 8  # with envelopes
-LEADS = 6  # blocks by which the microphone may be found ahead of the far end
-FITTING = 0.5  # the least share of the filter's estimate that the microphone must bear out
 
 
 class DelayState(NamedTuple):
@@ -32,33 +27,36 @@ class DelayState(NamedTuple):
     peak: Tensor  # (..., 1); the delay in use, in blocks
     streak: Tensor  # (..., 1); for how many blocks a rival has led
     scores: Tensor  # (..., 2); of the delay in use and of the best. About 1 means no echo
-    shapes: envelopes.EnvelopeState | None
-    reverse: Correlator | None  # of the microphone with the far end, as when a headset plays the talker back
+    shapes: Any = None  # the slots of two optional parts
+    reverse: Any = None
+
+
+class Evidence(NamedTuple):
+    """What is known of each delay. Optional parts add to it."""
+
+    white: Tensor  # (..., 2, probes), complex; the microphone and the far end, whitened
+    coherences: Tensor  # (..., delays)
+    scores: Tensor  # (..., delays); by which the delay is chosen
+    credit: Tensor  # (..., 1); a factor on the far end: 1, but 0 if it is only sidetone
+    cues: tuple[Tensor, ...] = ()  # each (..., n), for the network
 
 
 class Alignment(NamedTuple):
     far_frames: Tensor  # (..., 2, 2 * block): delayed for the filter, and by the delay that scores best just now
+    lags: Tensor  # (..., 2); of those frames, in blocks
     moved: Tensor  # (..., 1); by how many blocks the delay has just grown
-    cues: Tensor  # (..., CUES), and MORE_CUES with envelopes
-    attended: Tensor | None  # (..., 1, bands)
-    credit: Tensor  # (..., 1); the factor that those have been given: 1, but 0 for a far end that is only sidetone
+    cues: Tensor  # (..., CUES), and those of the evidence
+    coherences: Tensor  # these two are the evidence's
+    credit: Tensor
 
 
-def initial_delay(zero: Tensor, delays: int, block: int, bands: int = 0) -> DelayState:
-    """With `bands`, the tracker uses envelopes too."""
-
+def initial_delay(zero: Tensor, delays: int, block: int) -> DelayState:
     def zeros(*shape: int) -> Tensor:
         return zero.new_zeros(*zero.shape, *shape)
 
-    def correlator(lags: int) -> Correlator:
-        spectra = torch.complex(zeros(lags, probes), zeros(lags, probes))
-        return Correlator(spectra, spectra, zeros(lags))
-
-    probes = probe(zeros(block + 1)).shape[-1]
-    more = (envelopes.initial_envelopes(zero, delays, probes, bands), correlator(1 + LEADS)) if bands else (None, None)
-    return DelayState(
-        zeros(delays + 1, block), zeros(2, probes), *correlator(delays), zeros(1), zeros(1), zeros(2), *more
-    )
+    forward = initial_correlator(zero, delays, block)
+    levels = zeros(2, forward.cross.shape[-1])
+    return DelayState(zeros(delays + 1, block), levels, *forward, zeros(1), zeros(1), zeros(2))
 
 
 def blocks_behind(state: DelayState) -> Tensor:
@@ -76,37 +74,29 @@ def choose(state: DelayState, scores: Tensor) -> tuple[Tensor, DelayState]:
     return leader, state._replace(peak=peak, streak=streak, scores=join(present, best))
 
 
-def align(
-    state: DelayState, far: Tensor, mic_spectrum: Tensor, far_spectrum: Tensor, far_bands: Tensor | None = None
-) -> tuple[Alignment, DelayState]:
-    """Take in one block of the far end (..., block), and the windowed spectra (..., bins) of both signals.
-
-    With envelopes, `far_bands` (..., bands) are the far end's band powers.
-    """
+def listen(state: DelayState, far: Tensor, mic_spectrum: Tensor, far_spectrum: Tensor) -> tuple[Evidence, DelayState]:
+    """Take in one block of the far end (..., block), and the windowed spectra (..., bins) of both signals."""
     white, levels = whiten(state.levels, mic_spectrum, far_spectrum)
-    mic_white, far_white = white[..., 0, :], white[..., 1, :]
-    coherences, forward = correlate(Correlator(state.far_spectra, state.cross, state.chance), far_white, mic_white)
+    forward = Correlator(state.far_spectra, state.cross, state.chance)
+    coherences, forward = correlate(forward, white[..., 1, :], white[..., 0, :])
     after = state._replace(far_blocks=push(state.far_blocks, far), levels=levels)
     after = after._replace(far_spectra=forward.spectra, cross=forward.cross, chance=forward.chance)
-    scores, attended, more_cues, credit = coherences, None, [], torch.ones_like(state.peak)
-    if state.shapes is not None and state.reverse is not None and far_bands is not None:
-        correlations, shapes = envelopes.correlate(state.shapes, power(white), far_bands)
-        leads, reverse = correlate(state.reverse, mic_white, far_white)
-        leading = lead_cues(coherences, leads)
-        credit = 1 - sidetone(reverse, leading[..., 1:])
-        scores = credit * (coherences + envelopes.scores(correlations))
-        attended = credit.unsqueeze(-1) * envelopes.attend(shapes, correlations)
-        after = after._replace(shapes=shapes, reverse=reverse)
-        more_cues = [credit * _shape_cues(correlations, state.peak), leading]
-    leader, after = choose(after, scores)
+    return Evidence(white, coherences, coherences, torch.ones_like(state.peak)), after
 
-    behind = blocks_behind(after)
-    rows = torch.cat([behind + 1, behind, leader + 1, leader], -1).long()
-    blocks = after.far_blocks.gather(-2, rows.unsqueeze(-1).expand(*rows.shape, far.shape[-1]))
-    frames, moved = blocks.reshape(*far.shape[:-1], 2, -1) * credit.unsqueeze(-1), behind - blocks_behind(state)
-    if more_cues:
-        more_cues.append(_hole_cues(frames))
-    return Alignment(frames, moved, torch.cat([cues(state, after, moved), *more_cues], -1), attended, credit), after
+
+def frames_at(blocks: Tensor, lags: Tensor) -> Tensor:
+    """The frames (..., n, 2 * block) that ended `lags` (..., n) ago, of a history (..., age, block)."""
+    rows = torch.stack([lags + 1, lags], -1).flatten(-2).long()
+    return blocks.gather(-2, rows.unsqueeze(-1).expand(*rows.shape, blocks.shape[-1])).reshape(*lags.shape, -1)
+
+
+def align(state: DelayState, evidence: Evidence) -> tuple[Alignment, DelayState]:
+    """Choose the delay, and delay the far end by it."""
+    leader, after = choose(state, evidence.scores)
+    lags, moved = join(blocks_behind(after), leader), blocks_behind(after) - blocks_behind(state)
+    frames = frames_at(after.far_blocks, lags) * evidence.credit.unsqueeze(-1)
+    all_cues = torch.cat([cues(state, after, moved), *evidence.cues], -1)
+    return Alignment(frames, lags, moved, all_cues, evidence.coherences, evidence.credit), after
 
 
 def cues(before: DelayState, after: DelayState, moved: Tensor) -> Tensor:
@@ -115,42 +105,18 @@ def cues(before: DelayState, after: DelayState, moved: Tensor) -> Tensor:
     return torch.cat([torch.log1p(after.scores) - 1, moved.abs().clamp_max(2), rise], -1)
 
 
-def _shape_cues(correlations: Tensor, peak: Tensor) -> Tensor:
-    """Both correlations, at the delay in use and at the best (..., 4)."""
-    present = correlations.gather(-1, peak.long().unsqueeze(-1).expand(*correlations.shape[:-1], 1))
-    return 4 * join(present.squeeze(-1), correlations.amax(-1))
+def follow(state: FilterState, moved: Tensor, partitions: int) -> FilterState:
+    """Shift the partitions against a change (..., 1) of the far end's delay, so that the filter keeps its effect.
 
-
-def _hole_cues(frames: Tensor) -> Tensor:
-    """How far the quietest quarter of each frame (..., 2, samples) is under its mean, as where a packet was lost."""
-    quarters = frames.square().unflatten(-1, (4, -1)).sum(-1)
-    return -((quarters.amin(-1) + SILENCE) / (quarters.mean(-1) + SILENCE) + 1e-5).log() / 4
-
-
-def shift_partitions(spectra: Tensor, moved: Tensor) -> Tensor:
-    """Shift (..., partitions, bins), complex, against a change (..., 1) of the far end's delay, filling with zeros."""
-    count = spectra.shape[-2]
-    source = (torch.arange(count, dtype=moved.dtype, device=moved.device) + moved).unsqueeze(-1)
-    index, inside = source.clamp(0, count - 1).long().expand(spectra.shape), (source >= 0) & (source < count)
-    return from_parts(spectra.real.gather(-2, index) * inside, spectra.imag.gather(-2, index) * inside)
-
-
-def follow(state: FilterState, moved: Tensor) -> FilterState:
-    """Shift the partitions against a change (..., 1) of the far end's delay, so that the filter keeps its effect."""
-    return state._replace(far=shift_partitions(state.far, moved), weights=shift_partitions(state.weights, moved))
-
-
-def has_jumped(moved: Tensor, echo_power: Tensor, borne_out: Tensor) -> Tensor:
-    """1 (..., 1, 1) if the echo itself has moved, and 0 if at most the tracker has corrected its choice.
-
-    `echo_power` and `borne_out` (..., bins) are running means of |D̂|² and of the real part of Y D̂*.
+    Each channel of the far end has so many `partitions`, and zeros fill up its own.
     """
-    misfit = borne_out.sum(-1, keepdim=True) < FITTING * echo_power.sum(-1, keepdim=True)
-    return (misfit & (moved != 0)).to(moved.dtype).unsqueeze(-1)
-
-
-def start_over(before: FilterState, followed: FilterState, jumped: Tensor) -> FilterState:
-    """After a jump the room is the same, but less than a block off: its phases are lost, and its power is a prior."""
-    return FilterState(
-        followed.far, followed.weights * (1 - jumped), followed.uncertainty + jumped * power(before.weights)
+    count = state.far.shape[-2]
+    rows = torch.arange(count, dtype=moved.dtype, device=moved.device)
+    within = (rows % partitions + moved).unsqueeze(-1)
+    index = (rows + moved).clamp(0, count - 1).long().unsqueeze(-1).expand(state.far.shape)
+    inside = (within >= 0) & (within < partitions)
+    far, weights = (
+        from_parts(spectra.real.gather(-2, index) * inside, spectra.imag.gather(-2, index) * inside)
+        for spectra in (state.far, state.weights)
     )
+    return state._replace(far=far, weights=weights)

@@ -9,13 +9,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from diffaec.config import DeviceConfig
 from diffaec.dsp.arithmetic import exact_product
-from diffaec.dsp.framing import push, smooth
+from diffaec.dsp.delay import Alignment, Evidence
+from diffaec.dsp.framing import SILENCE, hold_peak, join, power, push, smooth
+from diffaec.dsp.kalman import FilterState
+from diffaec.dsp.parts import Part
+from diffaec.layout import probed_bins
 
 CENTRE_MEMORY = 0.8
 SLOW_MEMORY, FAST_MEMORY = 0.99, 0.9
 SCORE_GAIN = 60.0  # puts a squared correlation on the scale of the coherence's scores
 SHARPNESS = 12.0  # of the attention, per unit of correlation
+SLOW_SCANT, FAST_SCANT = 2.0, 0.2  # energies beside which scant evidence counts for little
+PLAYED_MEMORY = 0.9  # 29 dB a second
+FITTING = 0.5  # the least share of the filter's estimate that the microphone must bear out
 
 
 class EnvelopeState(NamedTuple):
@@ -26,36 +34,82 @@ class EnvelopeState(NamedTuple):
     far_bands: Tensor  # (..., delays, bands); powers, the newest first
 
 
-def initial_envelopes(zero: Tensor, delays: int, probes: int, bands: int) -> EnvelopeState:
+def initial_envelopes(config: DeviceConfig, zero: Tensor) -> EnvelopeState:
+    delays, probes, bands = config.delay_blocks, len(probed_bins(config.block)), config.bands
     shapes = (2, probes), (delays, probes), (2, delays), (2, delays), (delays, bands)
     return EnvelopeState(*(zero.new_zeros(*zero.shape, *shape) for shape in shapes))
+
+
+ENVELOPES = Part("envelopes", initial_envelopes, "delay.shapes")
+PLAYED = Part("envelopes", lambda config, zero: zero.new_zeros(*zero.shape, config.bands), "played")
 
 
 def _both_memories(sums: Tensor, newest: Tensor) -> Tensor:
     return torch.stack([SLOW_MEMORY * sums[..., 0, :] + newest, FAST_MEMORY * sums[..., 1, :] + newest], -2)
 
 
-def correlate(state: EnvelopeState, whitened_powers: Tensor, far_bands: Tensor) -> tuple[Tensor, EnvelopeState]:
-    """Correlations (..., 2, delays) over a long and a short time, of the two signals' shapes (..., 2, probes)."""
+def _track(state: EnvelopeState, whitened_powers: Tensor, far_bands: Tensor) -> EnvelopeState:
+    """Take in the two signals' shapes (..., 2, probes)."""
     shapes = whitened_powers - state.centres
     shapes = shapes - shapes.mean(-1, keepdim=True)  # or any two sounds that begin together would match
     mic, far_shapes = shapes[..., :1, :], push(state.far_shapes, shapes[..., 1, :])
     products = _both_memories(state.products, (far_shapes * mic).mean(-1))
     energies = _both_memories(state.energies, (far_shapes.square().mean(-1) + mic.square().mean(-1)) / 2)
     centres = smooth(state.centres, whitened_powers, CENTRE_MEMORY)
-    after = EnvelopeState(centres, far_shapes, products, energies, push(state.far_bands, far_bands))
-    # The constants let scant evidence count for little.
-    return torch.stack(
-        [products[..., 0, :] / (energies[..., 0, :] + 2), products[..., 1, :] / (energies[..., 1, :] + 0.2)], -2
-    ), after
+    return EnvelopeState(centres, far_shapes, products, energies, push(state.far_bands, far_bands))
 
 
-def scores(correlations: Tensor) -> Tensor:
-    """What the shapes add (..., delays) to the scores of `coherence.correlate`."""
-    return SCORE_GAIN * correlations[..., 0, :].relu().square()
+def _correlations(state: EnvelopeState) -> Tensor:
+    """Of the shapes (..., 2, delays), over a long and a short time."""
+    slow, fast = state.energies.unbind(-2)
+    return state.products / torch.stack([slow + SLOW_SCANT, fast + FAST_SCANT], -2)
 
 
-def attend(state: EnvelopeState, correlations: Tensor) -> Tensor:
-    """The far end's band powers (..., 1, bands), averaged over the delays by how well each fits just now."""
-    weights = torch.softmax(SHARPNESS * correlations.sum(-2, keepdim=True), -1)
-    return exact_product(weights, state.far_bands)
+@ENVELOPES.stage
+def add_evidence(
+    state: EnvelopeState, evidence: Evidence, far_bands: Tensor, peak: Tensor
+) -> tuple[Evidence, EnvelopeState]:
+    """Add to each delay's score. The cues are both correlations, at the delay in use, `peak`, and at the best."""
+    state = _track(state, power(evidence.white), far_bands)
+    correlations = _correlations(state)
+    present = correlations.gather(-1, peak.long().unsqueeze(-1).expand(*correlations.shape[:-1], 1))
+    cues = 4 * join(present.squeeze(-1), correlations.amax(-1))
+    scores = evidence.scores + SCORE_GAIN * correlations[..., 0, :].relu().square()
+    return evidence._replace(scores=scores, cues=(*evidence.cues, cues)), state
+
+
+@ENVELOPES.stage
+def add_hole_cues(state: EnvelopeState, aligned: Alignment) -> tuple[Alignment, EnvelopeState]:
+    """How far the quietest quarter of each frame is under its mean, as where a packet was lost."""
+    quarters = aligned.far_frames.square().unflatten(-1, (4, -1)).sum(-1)
+    cues = -((quarters.amin(-1) + SILENCE) / (quarters.mean(-1) + SILENCE) + 1e-5).log() / 4
+    return aligned._replace(cues=join(aligned.cues, cues)), state
+
+
+@ENVELOPES.stage
+def attend(state: EnvelopeState, _: Tensor | None, credit: Tensor) -> tuple[Tensor | None, EnvelopeState]:
+    """The far end's band powers (..., bands), averaged over the delays by how well each fits just now."""
+    weights = torch.softmax(SHARPNESS * _correlations(state).sum(-2, keepdim=True), -1)
+    return credit * exact_product(weights, state.far_bands).squeeze(-2), state
+
+
+@PLAYED.stage
+def add_lately_played(played: Tensor, attended: Tensor, far_bands: Tensor) -> tuple[Tensor | None, Tensor]:
+    """`attended`, and a fading peak of the far end's powers, not delayed: (..., 2, bands)."""
+    played = hold_peak(played, far_bands, PLAYED_MEMORY)
+    return torch.stack([attended, played], -2), played
+
+
+@ENVELOPES.stage
+def start_over_after_a_jump(
+    state: EnvelopeState, followed: FilterState, before: FilterState, moved: Tensor, moments: Tensor
+) -> tuple[FilterState, EnvelopeState]:
+    """After a jump the room is the same, but less than a block off: its phases are lost, and its power is a prior.
+
+    If the microphone still bears the estimate out, by the `moments` of `Observation`, the echo has not jumped, and
+    the tracker has only corrected its choice.
+    """
+    misfit = moments[..., 2, :].sum(-1, keepdim=True) < FITTING * moments[..., 1, :].sum(-1, keepdim=True)
+    jumped = (misfit & (moved != 0)).to(moved.dtype).unsqueeze(-1)
+    uncertainty = followed.uncertainty + jumped * power(before.weights)
+    return FilterState(followed.far, followed.weights * (1 - jumped), uncertainty), state

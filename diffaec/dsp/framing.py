@@ -89,6 +89,11 @@ class Stft(WithConstants):
         frame = self.synthesis_window * irfft(spectrum)
         return overlap + frame[..., : self.block], frame[..., self.block :]
 
+    def synthesise_all(self, spectra: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
+        """`synthesise` for each of the frames (..., blocks, bins). Returns the blocks as one signal."""
+        first, second = (self.synthesis_window * irfft(spectra)).chunk(2, -1)
+        return (first + torch.cat([overlap.unsqueeze(-2), second[..., :-1, :]], -2)).flatten(-2), second[..., -1, :]
+
     def forward(self, signal: Tensor, previous: Tensor | None = None) -> Tensor:
         """Whole blocks (..., blocks * block) -> (..., blocks, bins). Frame t ends with block t.
 

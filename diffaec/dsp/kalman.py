@@ -30,6 +30,12 @@ def hear_far_end(state: FilterState, far_frame: Tensor) -> FilterState:
     return state._replace(far=push(state.far, rfft(far_frame)))
 
 
+def with_far_end_at(state: FilterState, partition: int, spectrum: Tensor) -> FilterState:
+    """Let another far end (..., bins) enter at a partition, in place of what the one before has handed on."""
+    parts = state.far[..., :partition, :], spectrum.unsqueeze(-2), state.far[..., partition + 1 :, :]
+    return state._replace(far=torch.cat(parts, -2))
+
+
 def estimate_echo(state: FilterState) -> Tensor:
     """The echo's newest block (..., block), by overlap-save; d̂."""
     frame = irfft((state.far * state.weights).sum(-2))

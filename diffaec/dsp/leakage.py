@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import SILENCE, smooth
+from diffaec.dsp.parts import Part
+from diffaec.layout import REFERENCES
 
-REFERENCES = 3
 REFERENCE_MEMORY = 0.5
 GAIN_MEMORY = 0.99
 
@@ -23,13 +25,18 @@ class LeakageState(NamedTuple):
     removed: Tensor  # (..., 1, bins); likewise of the error's power
 
 
-def initial_leakage(zeros: Tensor) -> LeakageState:
-    """`zeros` is (..., bins)."""
-    each = torch.stack([zeros] * REFERENCES, -2)
-    return LeakageState(each, each, zeros.unsqueeze(-2))
+def initial_leakage(config: DeviceConfig, zero: Tensor) -> LeakageState:
+    each = zero.new_zeros(*zero.shape, REFERENCES, config.bins)
+    return LeakageState(each, each, zero.new_zeros(*zero.shape, 1, config.bins))
 
 
-def expect(state: LeakageState, far_power: Tensor, echo_power: Tensor) -> tuple[Tensor, LeakageState]:
+LEAKAGE = Part("leakage", initial_leakage, "leakage")
+
+
+@LEAKAGE.stage
+def expect(
+    state: LeakageState, _: Tensor | None, far_power: Tensor, echo_power: Tensor
+) -> tuple[Tensor | None, LeakageState]:
     """The error's power (..., REFERENCES, bins) if it were all echo, by each reference."""
     newest = torch.stack([far_power, echo_power, far_power.mean(-1, keepdim=True).expand_as(far_power)], -2)
     references = smooth(state.references, newest, REFERENCE_MEMORY)
@@ -38,6 +45,7 @@ def expect(state: LeakageState, far_power: Tensor, echo_power: Tensor) -> tuple[
     return relative * state.removed, state._replace(references=references)
 
 
+@LEAKAGE.stage
 def learn(state: LeakageState, error_power: Tensor, mask: Tensor) -> LeakageState:
     weight = (1 - mask).square().unsqueeze(-2)
     return state._replace(

@@ -12,10 +12,10 @@ from torch import Tensor
 from diffaec.dsp.arithmetic import exact_product
 from diffaec.dsp.framing import SILENCE, hold_peak, join, rfft, spread
 from diffaec.dsp.kalman import FRAME_OVER_BLOCK, FilterState
+from diffaec.dsp.parts import Part
+from diffaec.layout import CURVE_PARTITIONS, SHAPES
 
 KNEES = (0.12, 0.23, 0.42)  # where the curve may bend, as shares of the far end's peak
-SHAPES = len(KNEES) + 1
-PARTITIONS = 3  # the first few hold most of the echo, which is enough to show the weights their way
 PEAK_MEMORY = 0.9999  # 3 dB a minute
 MEMORY = 0.997  # of the evidence; 5 s
 HASTE = 3.0  # the filter keeps adapting to the curve as it is, which hides part of each needed step
@@ -37,9 +37,16 @@ def initial_loudspeaker(zero: Tensor, partitions: int, bins: int) -> Loudspeaker
     def zeros(*shape: int) -> Tensor:
         return zero.new_zeros(*zero.shape, *shape)
 
-    silence = zeros(min(partitions, PARTITIONS), SHAPES, bins)
+    silence = zeros(min(partitions, CURVE_PARTITIONS), SHAPES, bins)
     spectra = torch.complex(silence, silence)
     return LoudspeakerState(zeros(1), spectra, zeros(SHAPES), zeros(SHAPES, SHAPES), zeros(SHAPES))
+
+
+LOUDSPEAKER = Part(
+    "loudspeaker",
+    lambda config, zero: initial_loudspeaker(zero, config.partitions, config.bins),
+    "adaptive.loudspeaker",
+)
 
 
 def shapes(far: Tensor, peak: Tensor) -> Tensor:
@@ -51,6 +58,7 @@ def shapes(far: Tensor, peak: Tensor) -> Tensor:
     return torch.cat([between, within[..., -1:, :].square() / (peak + SILENCE)], -2)
 
 
+@LOUDSPEAKER.stage
 def play(state: LoudspeakerState, far_frame: Tensor) -> tuple[Tensor, LoudspeakerState]:
     """The far end's last two blocks (..., 2 * block), as the loudspeaker is thought to give them out."""
     peak = hold_peak(state.peak, far_frame.abs().amax(-1, keepdim=True), PEAK_MEMORY)
@@ -76,6 +84,7 @@ def _evidence(state: LoudspeakerState, heard: FilterState, error: Tensor, varian
     return products[..., :SHAPES, :SHAPES] / FRAME_OVER_BLOCK, products[..., :SHAPES, -1]
 
 
+@LOUDSPEAKER.stage
 def learn(state: LoudspeakerState, heard: FilterState, error: Tensor, variance: Tensor) -> LoudspeakerState:
     """Move the weights so as to explain `error` (..., bins), complex, where each bin counts by 1 / `variance`.
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import SILENCE, from_parts, hold_peak, power, smooth
+from diffaec.dsp.parts import Part
+from diffaec.layout import UNSEEN
 
 MEMORY = 0.8
 SPELL_BLOCKS = 64  # the floor is the minimum over this spell and the one before
-UNSEEN = 1e20
 BIAS = 2.5  # the mean power of steady noise, over such a minimum
 TALKER_MEMORY = 0.995  # 1.4 dB a second
 UNDER_THE_TALKER = 0.01  # in amplitude: noise that is kept stays 40 dB under the talker's peaks
@@ -24,12 +26,18 @@ class FloorState(NamedTuple):
     age: Tensor  # (..., 1); of this spell, in blocks
 
 
-def initial_floor(zeros: Tensor) -> FloorState:
-    """`zeros` is (..., bins)."""
-    return FloorState(zeros, zeros + UNSEEN, zeros + UNSEEN, torch.zeros_like(zeros[..., :1]))
+def initial_floor(config: DeviceConfig, zero: Tensor) -> FloorState:
+    zeros = zero.new_zeros(*zero.shape, config.bins)
+    return FloorState(zeros, zeros + UNSEEN, zeros + UNSEEN, zero.unsqueeze(-1))
 
 
-def track_floor(state: FloorState, error_power: Tensor) -> tuple[Tensor, FloorState]:
+FLOOR = Part("tracks_noise", initial_floor, "floor")
+KEPT_NOISE = Part("kept_noise", lambda _, zero: zero.unsqueeze(-1), "talker")
+COMFORT_NOISE = Part("comfort_noise", lambda config, zero: zero.new_zeros(*zero.shape, config.bins), "seeds")
+
+
+@FLOOR.stage
+def track_floor(state: FloorState, _: Tensor | None, error_power: Tensor) -> tuple[Tensor | None, FloorState]:
     """The power (..., bins) of the noise, by minimum statistics."""
     level = smooth(state.level, error_power, MEMORY)
     least, over = torch.minimum(state.least, level), state.age >= SPELL_BLOCKS - 1
@@ -42,7 +50,8 @@ def track_floor(state: FloorState, error_power: Tensor) -> tuple[Tensor, FloorSt
     return BIAS * torch.minimum(least, state.least_before), after
 
 
-def keep_noise(cleaned: Tensor, error: Tensor, noise: Tensor, talker: Tensor, most: float) -> tuple[Tensor, Tensor]:
+@KEPT_NOISE.stage
+def keep_noise(talker: Tensor, cleaned: Tensor, error: Tensor, noise: Tensor, most: float) -> tuple[Tensor, Tensor]:
     """Give back some of the error (..., bins), so that the room does not fall dead between the talker's words.
 
     No bin gets more than a share of the `noise`, so an echo's shape does not come with it. That share is at `most`,
@@ -67,3 +76,12 @@ def white_spectrum(seeds: Tensor) -> tuple[Tensor, Tensor]:
     second = _modulo(MULTIPLIER * first + increments)
     real, imag = ((draw / MODULUS - 0.5) * 6**0.5 for draw in (first, second))
     return from_parts(real, imag * ((index > 1) & (index < len(index)))), second
+
+
+@COMFORT_NOISE.stage
+def add_comfort_noise(
+    seeds: Tensor, cleaned: Tensor, mask: Tensor, noise: Tensor, share: float
+) -> tuple[Tensor, Tensor]:
+    """Where the mask has closed, add noise of the room's colour, with that `share` of its amplitude."""
+    white, seeds = white_spectrum(seeds)
+    return cleaned + white * (share * (1 - mask) * noise * (noise + SILENCE).rsqrt()), seeds

@@ -26,8 +26,9 @@ def replaceable(definition: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 
 @contextmanager
-def replacing(replacements: Replacements) -> Iterator[None]:
-    token = _active.set(replacements)
+def replacing(replacements: Replacements, as_fallback: bool = False) -> Iterator[None]:
+    """With `as_fallback`, any that are in force already stay so, and these are not used."""
+    token = _active.set(as_fallback and _active.get() or replacements)
     try:
         yield
     finally:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from diffaec.dsp.delay import DelayState
 from diffaec.dsp.framing import hold_peak
+from diffaec.dsp.parts import Part
 
 FAR_MEMORY = 0.999
 QUIET, LOUD = 3e-5, 1e-2  # shares of the far end's peak power
@@ -35,14 +36,14 @@ class ReplyState(NamedTuple):
     busy: Tensor  # a fading peak of `kept`, up to this reply's start
 
 
-def initial_replies(zero: Tensor) -> ReplyState:
-    return ReplyState(*[zero.unsqueeze(-1)] * len(ReplyState._fields))
+REPLIES = Part("replies", lambda _, zero: ReplyState(*[zero.unsqueeze(-1)] * len(ReplyState._fields)), "replies")
 
 
+@REPLIES.stage
 def watch(
-    state: ReplyState, far: Tensor, tracker: DelayState, moved: Tensor, kept: Tensor
+    state: ReplyState, mask: Tensor, far: Tensor, tracker: DelayState, moved: Tensor, kept: Tensor
 ) -> tuple[Tensor, ReplyState]:
-    """Take in a block of the far end. Returns a gain (..., 1) for the result, 0 or 1.
+    """Take in a block of the far end. Returns the mask (..., bins), or zeros while a reply is held back.
 
     `kept` (..., 1) is the power that the mask has lately let through, over the microphone's peak.
     """
@@ -62,4 +63,4 @@ def watch(
     busy = torch.where(playing, state.busy, hold_peak(state.busy * ~ended, kept.detach(), BUSY_MEMORY))
     held = playing & (habit > HABIT) & (busy < BUSY) & (age < HELD_BLOCKS + tracker.peak)
     last = torch.where(sure, tracker.peak + 1, state.last)
-    return (~held).to(level.dtype), ReplyState(level, quiet, age, score * playing, last, habit, busy)
+    return mask * ~held, ReplyState(level, quiet, age, score * playing, last, habit, busy)

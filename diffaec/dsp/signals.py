@@ -12,8 +12,12 @@ def check_time_is_last(signal: Tensor) -> None:
         )
 
 
-def check_pair(mic: Tensor, far: Tensor) -> Tensor:
-    """Raise unless both are floating point (..., time). Returns `far` in the shape of `mic`. Reads no value."""
+def check_pair(mic: Tensor, far: Tensor, stereo: bool = False) -> Tensor:
+    """Raise unless both are floating point (..., time). Returns `far` with the batch of `mic`. Reads no value."""
+    if stereo and isinstance(far, Tensor):
+        if far.shape[-2:-1] != (2,):
+            raise ValueError(f"expected a far end of shape (..., 2, time) for far_channels=2, got {tuple(far.shape)}")
+        return torch.stack([check_pair(mic, channel) for channel in far.unbind(-2)], -2)
     for name, signal in (("mic", mic), ("far", far)):
         if not isinstance(signal, Tensor):
             raise TypeError(f"expected {name} to be a torch.Tensor, got {type(signal).__name__}")
@@ -28,6 +32,12 @@ def check_pair(mic: Tensor, far: Tensor) -> Tensor:
         raise ValueError(
             f"expected mic and far to have the same shape (..., time), or far one that broadcasts, "
             f"got {tuple(mic.shape)} and {tuple(far.shape)}"
+        )
+    batch, missing = far.shape[:-1], (1,) * (mic.ndim - far.ndim)
+    if (*batch, *missing) != (*missing, *batch) and all(a in (1, b) for a, b in zip(batch, mic.shape, strict=False)):
+        raise ValueError(
+            f"a far end of shape {tuple(far.shape)} fits more than one dimension of {tuple(mic.shape)}: "
+            "give it as many dimensions as the microphone, with 1 where it is shared"
         )
     if mic.device != far.device:
         raise ValueError(f"expected mic and far on the same device, got {mic.device} and {far.device}")

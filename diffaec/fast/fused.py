@@ -11,114 +11,19 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.proxy_tensor import make_fx
-from torch.overrides import TorchFunctionMode
 
-from diffaec.dsp import framing, kalman
-from diffaec.dsp.replaceable import Replacements, replacing
-from diffaec.dsp.states import from_real_parts, real_parts
-from diffaec.fast import backwards
+from diffaec.dsp.arithmetic import products_are_rounded
+from diffaec.dsp.replaceable import replacing
+from diffaec.dsp.states import from_real_parts
 from diffaec.fast.deferred import DeferredLayer, constant_product, product_dtype
+from diffaec.fast.failures import COULD_NOT_COMPILE, cause_of
+from diffaec.fast.operators import ON_PAIRS, OPTIONS, MarkDetach, real_leaves
 from diffaec.fast.pairs import Pair
 from diffaec.fast.recurrence import Recurrence
 from diffaec.networks import layers
-
-# Bins number a power of two plus one, and a masked vector for that last one costs as much as ten whole ones.
-_OPTIONS: Any = {"cpp.enable_loop_tail_vec": False, "size_asserts": False}
+from diffaec.torch_internals import make_fx
 
 MOST_UNASKED = 4  # graphs compiled for one model by default; batches that keep changing shape run eagerly
-
-_operators = torch.library.Library("diffaec", "DEF")
-
-
-def real_leaves(state: Any) -> list[Tensor]:
-    return list(real_parts(state).values())
-
-
-Shape = Callable[[torch.Size], tuple[int, ...]]
-
-
-def _define(name: str, function: Callable[[Tensor], Tensor], shape: Shape = tuple) -> Any:
-    """An operator on one tensor, which the compiler calls but does not look into."""
-    _operators.define(f"{name}(Tensor x) -> Tensor")
-    _operators.impl(name, function, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"diffaec::{name}", lambda x: x.new_empty(shape(x.shape)), lib=_operators)
-    return getattr(torch.ops.diffaec, name).default
-
-
-def _linear_operator(name: str, function: Any, adjoint: Any, complex_in: bool, complex_out: bool) -> Any:
-    """A linear map between frames and spectra, with its adjoint as its backward.
-
-    Spectra pass as (..., bins, 2). The kernels on either side join and part the pairs, so that takes none of its own.
-    """
-
-    def on_reals(label: str, inner: Any, takes: bool, gives: bool) -> Any:
-        def call(tensor: Tensor) -> Tensor:
-            result = inner(torch.view_as_complex(tensor.contiguous()) if takes else tensor).contiguous()
-            return torch.view_as_real(result) if gives else result
-
-        def shape(size: torch.Size) -> tuple[int, ...]:
-            if takes == gives:
-                return size
-            return (*size[:-1], size[-1] // 2 + 1, 2) if gives else (*size[:-2], 2 * (size[-2] - 1))
-
-        return _define(label, call, shape)
-
-    forward = on_reals(name, function, complex_in, complex_out)
-    backward = on_reals(f"{name}_adjoint", adjoint, complex_out, complex_in)
-    torch.library.register_autograd(forward, lambda _, gradient: backward(gradient), lib=_operators)
-
-    def replacement(value: Any) -> Any:
-        result = forward(torch.view_as_real(value) if complex_in else value)
-        return Pair(*result.unbind(-1)) if complex_out else result
-
-    return replacement
-
-
-_settle = _define("settle", torch.clone)
-torch.library.register_autograd(_settle, lambda _, gradient: gradient, lib=_operators)
-
-
-def _spread(per_bin: Any) -> Any:
-    """Inductor would otherwise work out each bin's value, sines and roots included, anew for every partition.
-
-    On a GPU that costs less than another launch.
-    """
-    if isinstance(per_bin, Pair):
-        return Pair(_spread(per_bin.real), _spread(per_bin.imag))
-    return (_settle(per_bin.contiguous()) if per_bin.device.type == "cpu" else per_bin).unsqueeze(-2)
-
-
-_ON_PAIRS: Replacements = {
-    framing.spread: _spread,
-    framing.from_parts: Pair,
-    framing.rfft: _linear_operator("rfft", torch.fft.rfft, backwards.rfft_adjoint, False, True),
-    framing.irfft: _linear_operator("irfft", torch.fft.irfft, backwards.irfft_adjoint, True, False),
-    kalman.constrain: _linear_operator(
-        "constrain",
-        backwards.constrain_in_place,
-        backwards.constrain_adjoint,
-        True,
-        True,
-    ),
-}
-
-
-class _MarkDetach(TorchFunctionMode):
-    """`make_fx` records `detach` as a plain alias, which lets gradients through. Record a marker instead."""
-
-    marker = _define("detach_here", torch.clone)
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function in (Tensor.detach, torch.detach):
-            return self.marker(args[0])
-        return function(*args, **(kwargs or {}))
-
-    @classmethod
-    def restore(cls, module: torch.fx.GraphModule) -> None:
-        for node in module.graph.find_nodes(op="call_function", target=cls.marker):
-            node.target = torch.ops.aten.detach.default
-        module.recompile()
 
 
 class _Graph:
@@ -141,15 +46,15 @@ class _Graph:
                 seen.append(rows)
                 return result
 
-            with replacing({**_ON_PAIRS, layers.dense: dense}), _MarkDetach():
+            with replacing({**ON_PAIRS, layers.dense: dense}), MarkDetach():
                 results = real_leaves(aec.step(*from_real_parts(inputs, tensors[:count], Pair)))
             # Copies, because an output that is a view or has other strides would be compiled for again.
             return [result.clone(memory_format=torch.contiguous_format) for result in results + seen]
 
         with torch.no_grad():
             graph = make_fx(step)(*flat)
-        _MarkDetach.restore(graph)
-        options = _OPTIONS | {"triton.cudagraphs": aec.cuda_graphs}
+        MarkDetach.restore(graph)
+        options = OPTIONS | {"triton.cudagraphs": aec.cuda_graphs}
         # Each graph gets its own code object from make_fx, so Dynamo's limit on recompiling is not shared.
         self.call = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=options)
 
@@ -165,7 +70,7 @@ class _Graph:
         while True:
             self.sites.clear()
             trial = [t.detach().requires_grad_(flag) for t, flag in zip(real_leaves(inputs), flags, strict=True)]
-            with replacing({**_ON_PAIRS, layers.dense: dense}):
+            with replacing({**ON_PAIRS, layers.dense: dense}):
                 self.template = aec.step(*from_real_parts(inputs, trial, Pair))
             after = real_leaves((mic, far, self.template[1], oracle))
             grown = [flag or tensor.requires_grad for flag, tensor in zip(flags, after, strict=True)]
@@ -175,18 +80,6 @@ class _Graph:
 
 
 _graphs: WeakKeyDictionary[Recurrence, dict[Any, _Graph | None]] = WeakKeyDictionary()
-
-
-def _is_out_of_memory(error: BaseException | None) -> bool:
-    """The compiler wraps what it meets in errors of its own."""
-    if error is None:
-        return False
-    said = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
-    return (
-        said
-        or isinstance(error, torch.OutOfMemoryError | MemoryError)
-        or _is_out_of_memory(error.__cause__ or error.__context__)
-    )
 
 
 class FusedStep:
@@ -202,7 +95,7 @@ class FusedStep:
         self._done += 1
         if self._done > 1:
             return self._run(self._graph, inputs) if self._graph else self._fallback(*inputs)
-        known, key = _graphs.setdefault(self._aec, {}), self._key(inputs)
+        known, key = _graphs.setdefault(getattr(self._aec, "owner", self._aec), {}), self._key(inputs)
         if key in known or (self._aec.fuse is None and len(known) >= MOST_UNASKED):
             return self._start(known.get(key), inputs)
         try:
@@ -210,10 +103,7 @@ class FusedStep:
             self._rehearse(graph, inputs)
             known[key] = graph
         except (RuntimeError, TypeError, AttributeError) as error:
-            if _is_out_of_memory(error):
-                raise
-            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-            warnings.warn(f"diffaec could not compile the step, and runs it eagerly: {cause}", stacklevel=2)
+            warnings.warn(f"{COULD_NOT_COMPILE} the step, and runs it eagerly: {cause_of(error)}", stacklevel=2)
             known[key] = None
         return self._start(known[key], inputs)
 
@@ -238,6 +128,9 @@ class FusedStep:
             aec.comfort_noise,
             aec.cuda_graphs,
             aec.training,
+            aec.config,
+            type(aec),
+            products_are_rounded(),
             torch.is_grad_enabled(),
         )
 

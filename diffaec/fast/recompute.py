@@ -4,20 +4,40 @@
 and its older form works with neither `autograd.grad` nor DistributedDataParallel.
 """
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.utils.checkpoint import get_device_states, set_device_states
 
 from diffaec.dsp.states import leaves, rebuild
 from diffaec.fast.recurrence import Recurrence
 from diffaec.fast.unroll import concatenate, unroll
 
 OUTPUTS = 4
+
+
+def _random_states(device: torch.device) -> list[Tensor]:
+    """The host's, and the device's if it has one. torch's own helper for this does not know MPS."""
+    own = [] if device.type in ("cpu", "meta") else [torch.get_device_module(device).get_rng_state(device)]
+    return [torch.get_rng_state(), *own]
+
+
+@contextmanager
+def _drawing_from(states: list[Tensor], device: torch.device) -> Iterator[None]:
+    def restore(host: Tensor, own: Tensor | None = None) -> None:
+        torch.set_rng_state(host)
+        if own is not None:
+            torch.get_device_module(device).set_rng_state(own, device)
+
+    present = _random_states(device)
+    restore(*states)
+    try:
+        yield
+    finally:
+        restore(*present)
 
 
 class _Recomputed(torch.autograd.Function):
@@ -27,7 +47,7 @@ class _Recomputed(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors[:count])
         ctx.segment, ctx.parameters = segment, tensors[count:]
-        ctx.random = torch.get_rng_state(), get_device_states(tensors[0])  # a user's network may have dropout
+        ctx.random = _random_states(tensors[0].device)  # a user's network may have dropout
         return tuple(result.clone() for result in segment(*tensors[:count]))
 
     @staticmethod
@@ -35,11 +55,7 @@ class _Recomputed(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:
         needed = ctx.needs_input_grad[2:]
         inputs = [saved.detach().requires_grad_(need) for saved, need in zip(ctx.saved_tensors, needed, strict=False)]
-        host, (devices, device_states) = ctx.random
-        kind = inputs[0].device.type if devices else "cpu"
-        with torch.random.fork_rng(devices, device_type=kind), torch.enable_grad():
-            torch.set_rng_state(host)
-            set_device_states(devices, device_states, device_type=kind)
+        with _drawing_from(ctx.random, inputs[0].device), torch.enable_grad():
             results = ctx.segment(*inputs)
         reached = [
             pair for pair in zip(results, gradients, strict=True) if pair[0].requires_grad and pair[1] is not None
@@ -48,7 +64,9 @@ class _Recomputed(torch.autograd.Function):
             return (None,) * (2 + len(needed))
         sources = [source for source, need in zip([*inputs, *ctx.parameters], needed, strict=True) if need]
         ends, seeds = zip(*reached, strict=True)
-        found = iter(torch.autograd.grad(ends, sources, seeds, allow_unused=True))
+        gradients = torch.autograd.grad(ends, sources, seeds, allow_unused=True)
+        # Copies, since those of a CUDA graph last only until the segment before this one is replayed.
+        found = (None if gradient is None else gradient.clone() for gradient in gradients)
         return None, None, *(next(found) if need else None for need in needed)
 
 

@@ -1,10 +1,11 @@
 """The loop over blocks."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from diffaec.dsp.noise import Window
 from diffaec.dsp.replaceable import replacing
@@ -14,7 +15,7 @@ from diffaec.fast.deferred import DeferredLayer
 from diffaec.fast.minimum import MinimumQueue
 from diffaec.fast.recurrence import Recurrence
 from diffaec.networks import layers
-from diffaec.networks.layers import is_altered
+from diffaec.torch_internals import is_altered
 
 FEW_BLOCKS = 8  # below this, copying the weights and filling the queue cost more than they save
 TRAINING_CALLS, TRAINING_BLOCKS = 16, 100  # a batch this large is likely to come again, and so repay compiling
@@ -25,18 +26,23 @@ class EagerStep:
 
     def __init__(self, aec: Recurrence, blocks: int) -> None:
         self._aec, self._blocks = aec, blocks
-        self._layers: list[DeferredLayer] = []
-        self._position = 0
+        self._layers: dict[tuple[int, ...], DeferredLayer] = {}
+        self._uses: Counter[tuple[int, ...]] = Counter()
 
     def _dense(self, inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        # A step has no branch, so its n-th dense layer is the same one in every block.
-        if self._position == len(self._layers):
-            self._layers.append(DeferredLayer(weight, bias, self._blocks, inputs.shape[:-1].numel()))
-        self._position += 1
-        return self._layers[self._position - 1](inputs)
+        if not (isinstance(weight, nn.Parameter) and isinstance(bias, nn.Parameter)):  # it may differ in each block
+            return layers.dense.__wrapped__(inputs, weight, bias)  # type: ignore[attr-defined]
+        # A user's network may branch, or use one layer twice in a block, so each use of each layer is kept apart.
+        rows = inputs.shape[:-1].numel()
+        layer = id(weight), id(bias), rows
+        self._uses[layer] += 1
+        use = *layer, self._uses[layer]
+        if use not in self._layers:
+            self._layers[use] = DeferredLayer(weight, bias, self._blocks, rows)
+        return self._layers[use](inputs)
 
     def __call__(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None) -> tuple[Any, Any]:
-        self._position = 0
+        self._uses.clear()
         # Not kept on `self`: that cycle would hold every layer's inputs until the garbage collector came by.
         with replacing({**REPLACEMENTS, layers.dense: self._dense}):
             return self._aec.step(mic, far, state, oracle)
@@ -62,11 +68,6 @@ def concatenate(pieces: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
     """The outputs of runs of steps as one."""
     *signals, masks = zip(*pieces, strict=True)
     return *(torch.cat(signal, -1) for signal in signals), torch.cat(masks, -2)
-
-
-def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work, which hand-written backwards do not serve."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def _first_derivatives_only(_: Tensor) -> None:

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE, Config
 from diffaec.dsp import states
-from diffaec.dsp.constants import WithConstants, fill_constants
+from diffaec.dsp.constants import WithConstants, follow_weights
 from diffaec.dsp.framing import Stft, pad_to_blocks
 from diffaec.dsp.signals import check_pair, signal_dtype
 from diffaec.errors import PathName
 from diffaec.fast.recompute import unroll_in_segments
-from diffaec.fast.unroll import concatenate, is_transformed, refuse_second_derivatives, step_by_step, unroll
+from diffaec.fast.unroll import concatenate, refuse_second_derivatives, step_by_step, unroll
 from diffaec.models.other_rates import at_rate
+from diffaec.torch_internals import is_transformed
 
 if TYPE_CHECKING:
     from diffaec.live.torch_engine import Stream
@@ -55,7 +56,7 @@ class Canceller(WithConstants):
         self.fuse: bool | None = None
         self.cuda_graphs = False
         self.fast = True
-        self.register_load_state_dict_post_hook(fill_constants)
+        self.register_load_state_dict_post_hook(follow_weights)
 
     @property
     def has_own_parts(self) -> bool:
@@ -89,7 +90,7 @@ class Canceller(WithConstants):
 
     def run(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None = None) -> tuple[Output, Any]:
         """`step` over whole blocks (..., blocks * block), only faster. `near` is one block late."""
-        far = check_pair(mic, far)
+        far = check_pair(mic, far, self.config.stereo)
         if mic.shape[-1] % self.config.block or not mic.shape[-1]:
             raise ValueError(f"expected whole blocks of {self.config.block} samples, got {mic.shape[-1]} samples")
         zero = self._zero(())
@@ -103,6 +104,9 @@ class Canceller(WithConstants):
             if torch.compiler.is_compiling():  # inside a compiled pipeline, which would unroll every block
                 loop = torch.compiler.disable(loop)
             outputs, state = loop(mic, far, state, oracle)
+        if self.detach_filter and torch.distributed.is_available() and torch.distributed.is_initialized():
+            # DistributedDataParallel waits for every weight's gradient, and some get one only through the filter.
+            outputs = (outputs[0] + 0 * sum(weight.sum() for weight in self.parameters()), *outputs[1:])
         return Output(*outputs), state
 
     def _unroll(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None) -> tuple[tuple[Tensor, ...], Any]:
@@ -119,19 +123,26 @@ class Canceller(WithConstants):
     def forward(self, mic: Tensor, far: Tensor, sample_rate: int = SAMPLE_RATE) -> Output:
         """Cancel the echo of `far` in `mic`, both (..., time), from a cold start. All is aligned with `mic`.
 
-        `far` broadcasts against `mic`. At another `sample_rate` the signals are at that rate, and the mask is not.
+        `far` broadcasts against `mic`, and is (..., 2, time) for a model with `far_channels=2`.
+        At another `sample_rate` the signals are at that rate, and the mask is not.
         """
-        if sample_rate != SAMPLE_RATE and check_pair(mic, far).numel():
+        if isinstance(sample_rate, Tensor) and (sample_rate.ndim or sample_rate.is_floating_point()):
+            raise TypeError(
+                "the third argument is sample_rate, but it is a tensor. If those are lengths, leave them out: "
+                "padding at the end changes nothing before it"
+            )
+        if sample_rate != SAMPLE_RATE and check_pair(mic, far, self.config.stereo).numel():
+            follow_weights(self)
             return Output(*at_rate(self._cancel, self.stft, mic, far, sample_rate))
         return self._cancel(mic, far)
 
     def _cancel(self, mic: Tensor, far: Tensor) -> Output:
-        far = check_pair(mic, far)
+        far = check_pair(mic, far, self.config.stereo)
         block, time = self.config.block, mic.shape[-1]
         mic, far = pad_to_blocks(mic, block, extra=1), pad_to_blocks(far, block, extra=1)
         if mic.numel() == 0:  # an empty batch, which the FFT libraries refuse
             mask = mic.new_zeros(*mic.shape[:-1], mic.shape[-1] // block, self.config.bins)
-            return Output(mic[..., :time], mic[..., :time], far[..., :time], mask)
+            return Output(mic[..., :time], mic[..., :time], mic[..., :time], mask)
         out, _ = self.run(mic, far, self.initial_state(mic.shape[:-1]))
         return Output(out.near[..., block : block + time], out.error[..., :time], out.echo[..., :time], out.mask)
 
@@ -149,6 +160,8 @@ class Canceller(WithConstants):
 
     def _zero(self, batch_shape: Sequence[int]) -> Tensor:
         """Zeros that tell each part the batch shape, dtype and device of its state."""
+        if self.stft.place.is_meta:
+            follow_weights(self)
         window = self.stft.window
         return window.new_zeros(tuple(batch_shape), dtype=signal_dtype(window.dtype))
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffaec.config import DeviceConfig, PaperConfig
+from diffaec.config import NATIVE_FIELDS, DeviceConfig, PaperConfig
 from diffaec.dsp.states import to_arrays, to_tensors, under
 from diffaec.errors import FileError, PathName
 from diffaec.models.canceller import Canceller
@@ -20,7 +20,7 @@ ARCHITECTURES: dict[str, tuple[Any, Any]] = {
     "paper": (PaperCanceller, PaperConfig),
     "device": (DeviceCanceller, DeviceConfig),
 }
-FIXED = ("architecture", "block", "bands", "width", "layers")
+FIXED = ("architecture", "block", "bands", "width", "layers", "network")
 GROWING = ("partitions", "channels", "envelopes", "leakage")
 
 
@@ -41,9 +41,17 @@ def build(description: Mapping[str, Any]) -> Canceller:
 
 
 def _build_quietly(description: Mapping[str, Any]) -> Canceller:
-    """`build`, leaving the caller's random numbers as they were."""
-    with torch.random.fork_rng(devices=[]):
+    """`build`, leaving the caller's random numbers as they were. It is to hold weights, so it is never on meta."""
+    device = torch.get_default_device()
+    with torch.random.fork_rng(devices=[]), torch.device("cpu" if device.type == "meta" else device):
         return build(description)
+
+
+def _keep_from_initialisers(aec: Canceller) -> Canceller:
+    """A Hugging Face model draws new weights for every part that lacks this mark."""
+    for part in (*aec.modules(), *aec.parameters(), *aec.buffers()):
+        vars(part)["_is_hf_initialized"] = True
+    return aec
 
 
 def reconfigured(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
@@ -64,7 +72,7 @@ def grown(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     """
     larger = _build_quietly(describe(aec) | dict(changes))
     before, now = describe(aec), describe(larger)
-    if any(before.get(key) != now.get(key) for key in FIXED) or not isinstance(aec.config, DeviceConfig):
+    if any(before.get(key) != now.get(key) for key in FIXED) or before.get("network") != "bands":
         return reconfigured(aec, changes)
     # The inputs of `envelopes` lie before those of `leakage`, so they cannot be added afterwards.
     if any(before[key] > now[key] for key in GROWING) or (
@@ -98,7 +106,11 @@ def save(aec: Canceller, path: PathName) -> None:
             "a model file cannot rebuild a subclass or parts of your own; store this model's state_dict() instead"
         )
     tensors = {name: _half_if_exact(tensor) for name, tensor in aec.state_dict().items()}
-    MODEL_FILE.write(path, to_arrays(tensors), {"model": describe(aec)})
+    description = describe(aec)
+    for field in dataclasses.fields(aec.config) if isinstance(aec.config, DeviceConfig) else ():
+        if field.name not in NATIVE_FIELDS and description[field.name] == field.default:
+            del description[field.name]
+    MODEL_FILE.write(path, to_arrays(tensors), {"model": description})
 
 
 def description_in_checkpoint(header: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -122,11 +134,11 @@ def _check_size(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -
         raise ValueError(f"it has too few weights for a width of {width}")
 
 
-def load(model: PathName = "default") -> Canceller:
+def load(model: PathName = "default", *, far_channels: int | None = None) -> Canceller:
     """Load a shipped model by its name, a file that `Canceller.save` wrote, or a training run's checkpoint.
 
     The model is on the CPU, in float32 unless it was saved in float64. Raises `FileError` if the file is
-    missing, damaged, foreign or of a newer format.
+    missing, damaged, foreign or of a newer format. With `far_channels=2`, a device model takes a stereo far end.
     """
     path = find_model(model)
     is_checkpoint = CHECKPOINT_FILE.kind_of(path) == "diffaec checkpoint"
@@ -144,4 +156,8 @@ def load(model: PathName = "default") -> Canceller:
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = "gives no model" if is_checkpoint else "is damaged: its config and weights do not make a model"
         raise FileError(path, f"{cause} ({error})") from error
-    return aec
+    if far_channels in (None, 1 + aec.config.stereo):
+        return _keep_from_initialisers(aec)
+    if not isinstance(aec.config, DeviceConfig):
+        raise ValueError(f"far_channels={far_channels!r} needs a model of the device architecture")
+    return _keep_from_initialisers(reconfigured(aec, {"far_channels": far_channels}))

@@ -5,19 +5,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from diffaec.dsp.replaceable import replaceable
+from diffaec.torch_internals import is_altered
 
 
 @replaceable
 def dense(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """A linear layer. Only the product runs in the weights' or autocast's precision."""
     return F.linear(inputs.to(weight.dtype), weight, bias).to(inputs.dtype)
-
-
-def is_altered(layer: nn.Module) -> bool:
-    """Whether something must happen at each call of it: hooks, as pruning has, or a weight that is computed."""
-    kinds = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
-    hooked = any(getattr(layer, f"_{kind}") or getattr(nn.modules.module, f"_global_{kind}") for kind in kinds)
-    return hooked or "forward" in vars(layer) or "parametrizations" in layer._modules
 
 
 def _precision(layer: nn.Module, inputs: Tensor) -> torch.dtype:
@@ -35,6 +29,47 @@ def along_frequency(layer: nn.Conv1d, inputs: Tensor) -> Tensor:
     """A convolution of (..., channels, bins), for any batch shape and in the same precisions as `dense`."""
     outputs = layer(inputs.reshape(-1, *inputs.shape[-2:]).to(_precision(layer, inputs)))
     return outputs.to(inputs.dtype).reshape(*inputs.shape[:-2], *outputs.shape[-2:])
+
+
+@replaceable
+def left_product(matrix: Tensor, inputs: Tensor) -> Tensor:
+    """`matrix @ inputs`, in the same precisions as `dense`."""
+    return (matrix.expand(*inputs.shape[:-2], -1, -1) @ inputs.to(matrix.dtype)).to(inputs.dtype)
+
+
+@replaceable
+def swapped(values: Tensor, first: int, second: int) -> Tensor:
+    """A copy in which two dimensions have changed places. Neither is the last."""
+    return values.transpose(first, second).contiguous()
+
+
+def across_channels(layer: nn.Conv1d, inputs: Tensor) -> Tensor:
+    """`along_frequency` for a kernel of one bin."""
+    if type(layer) is not nn.Conv1d or is_altered(layer):
+        return along_frequency(layer, inputs)
+    outputs = left_product(layer.weight[..., 0], inputs)
+    return outputs if layer.bias is None else outputs + layer.bias[:, None]
+
+
+def across_tokens(matrices: Tensor, tokens: Tensor) -> Tensor:
+    """Multiply each group of channels of (..., tokens, width) by its own of the `matrices` (groups, tokens, tokens)."""
+    rows = swapped(tokens.reshape(-1, tokens.shape[-2], len(matrices), tokens.shape[-1] // len(matrices)), 0, 2)
+    return swapped(left_product(matrices, rows.flatten(2)).view(rows.shape), 0, 2).reshape(tokens.shape)
+
+
+def normalised(layer: nn.LayerNorm, inputs: Tensor) -> Tensor:
+    return layer(inputs.to(_precision(layer, inputs))).to(inputs.dtype)
+
+
+@replaceable
+def gru_over_time(gru: nn.GRU, inputs: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+    """A GRU over (blocks, ..., n), from `hidden` ([layers,] ..., width). Returns its outputs and its last state."""
+    rows, before = (
+        inputs.reshape(len(inputs), -1, inputs.shape[-1]),
+        hidden.reshape(gru.num_layers, -1, hidden.shape[-1]),
+    )
+    outputs, after = gru(*(tensor.to(_precision(gru, inputs)).contiguous() for tensor in (rows, before)))
+    return outputs.to(inputs.dtype).reshape(*inputs.shape[:-1], -1), after.to(inputs.dtype).reshape(hidden.shape)
 
 
 @replaceable

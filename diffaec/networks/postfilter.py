@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from diffaec.config import PaperConfig
 from diffaec.dsp.framing import power
-from diffaec.networks.layers import gru_step, initial_hidden, linear
+from diffaec.networks.layers import gru_over_time, gru_step, initial_hidden, linear
 
 POWER_FLOOR = 1e-12  # ε₁
 
@@ -39,7 +39,16 @@ class GruPostfilter(nn.Module):
 
     def forward(self, error: Tensor, far: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The mask (..., bins) for one block's windowed spectra (..., bins), and the next state."""
-        features = (log_powers(error, far) - self.feature_mean) / self.feature_deviation
-        encoded = torch.tanh(linear(self.encode, features))
-        state = gru_step(self.gru, encoded, state)
-        return torch.sigmoid(linear(self.decode, state[-1])), state
+        state = gru_step(self.gru, self._encoded(error, far), state)
+        return self._mask(state[-1]), state
+
+    def run(self, error: Tensor, far: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """`forward` for many blocks (blocks, ..., bins) at once."""
+        outputs, after = gru_over_time(self.gru, self._encoded(error, far), torch.stack(state))
+        return self._mask(outputs), after.unbind()
+
+    def _encoded(self, error: Tensor, far: Tensor) -> Tensor:
+        return torch.tanh(linear(self.encode, (log_powers(error, far) - self.feature_mean) / self.feature_deviation))
+
+    def _mask(self, hidden: Tensor) -> Tensor:
+        return torch.sigmoid(linear(self.decode, hidden))

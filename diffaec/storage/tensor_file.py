@@ -1,10 +1,11 @@
 """The container of everything that is stored: safetensors, with a kind, a version and a JSON header."""
 
+import io
 import json
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import safetensors
@@ -13,6 +14,8 @@ import safetensors.numpy
 from diffaec.errors import FileError, PathName
 from diffaec.storage.files import atomic_write, check_readable
 
+LONGEST_HEADER = 100_000_000  # bytes, as in safetensors
+
 
 def checksum(arrays: Mapping[str, np.ndarray]) -> str:
     """CRC-32 of the arrays' bytes, in the order of their names."""
@@ -20,6 +23,17 @@ def checksum(arrays: Mapping[str, np.ndarray]) -> str:
     for name in sorted(arrays):
         total = zlib.crc32(arrays[name].tobytes(), total)
     return f"{total:08x}"
+
+
+def _metadata(file: BinaryIO) -> dict[str, str]:
+    if (size := int.from_bytes(file.read(8), "little")) > LONGEST_HEADER:
+        raise ValueError("its header is too large")
+    try:
+        return {
+            key: str(value) for key, value in dict(dict(json.loads(file.read(size))).get("__metadata__") or {}).items()
+        }
+    except RecursionError as error:
+        raise ValueError("its header is nested too deeply") from error
 
 
 def version_problem(found: int, known: int) -> str | None:
@@ -52,10 +66,11 @@ class TensorFile:
     def read(self, path: PathName) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         check_readable(path)
         try:
-            with safetensors.safe_open(path, "np") as file:
-                metadata = file.metadata() or {}
+            with open(path, "rb") as file:  # not by safetensors, which cannot take a name that is not UTF-8
+                metadata = _metadata(file)
                 self.check_identity(path, metadata)
-                arrays = {name: file.get_tensor(name).copy() for name in file.keys()}  # noqa: SIM118
+                file.seek(0)
+                arrays = {name: array.copy() for name, array in safetensors.numpy.load(file.read()).items()}
             header = dict(json.loads(metadata["header"]))
         except FileError:
             raise
@@ -66,12 +81,17 @@ class TensorFile:
         return arrays, header
 
     @staticmethod
+    def header_of(stored: bytes) -> dict[str, Any]:
+        """Of a file's bytes, which are known to be whole."""
+        return dict(json.loads(_metadata(io.BytesIO(stored))["header"]))
+
+    @staticmethod
     def kind_of(path: PathName) -> str | None:
         """What a file says that it is, if it can be read at all."""
         try:
-            with safetensors.safe_open(path, "np") as file:
-                return (file.metadata() or {}).get("kind")
-        except (safetensors.SafetensorError, OSError):
+            with open(path, "rb") as file:
+                return _metadata(file).get("kind")
+        except (OSError, TypeError, ValueError):
             return None
 
     def check_identity(self, path: PathName, metadata: Mapping[str, str]) -> None:

@@ -101,5 +101,5 @@ def test_no_second_is_louder_when_speech_follows_hiss_or_the_echo_stops(default)
 def test_partitions_follow_a_change_of_delay():
     values = torch.arange(1.0, 5)[:, None] * (1 + 1j)
     for moved, expected in ((1, [2, 3, 4, 0]), (-2, [0, 0, 1, 2]), (9, [0, 0, 0, 0])):
-        shifted = follow(FilterState(values, values, values.real), torch.tensor([float(moved)]))
+        shifted = follow(FilterState(values, values, values.real), torch.tensor([float(moved)]), 4)
         assert shifted.weights.real.flatten().tolist() == shifted.far.imag.flatten().tolist() == expected

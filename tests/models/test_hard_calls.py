@@ -28,8 +28,8 @@ def test_the_echo_goes_and_the_talker_stays(kind, value, data):
     stage.far, stage.near = stage.far / stage.far.std(), stage.near / stage.near.std()
     calls = kind(stage, value)
     removed, level = judge(calls, torch.tensor(peers.ours(Stream(), calls.mic.numpy(), calls.far.numpy())))
-    assert not removed.median() < LEAST_REMOVED_DB
-    assert level.median() > LEAST_TALKER_DB
+    assert not (removed < LEAST_REMOVED_DB).any()
+    assert level.min() > LEAST_TALKER_DB
 
 
 def test_a_new_delay_is_found_within_each_reply():

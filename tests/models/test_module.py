@@ -109,11 +109,11 @@ def test_under_autocast_the_filter_stays_in_float32(kind):
 
 
 @every_kind
-@pytest.mark.parametrize("recompute_blocks", [0, 3])
+@pytest.mark.parametrize("recompute_blocks", [0, 9])
 def test_forward_and_backward_run_on_the_meta_device(kind, recompute_blocks):
     aec = tiny(kind).to("meta")
     aec.recompute_blocks = recompute_blocks
-    mic, far = (torch.empty(2, 100, device="meta", requires_grad=True) for _ in range(2))
+    mic, far = (torch.empty(2, 300, device="meta", requires_grad=True) for _ in range(2))
     aec(mic, far).near.sum().backward()
     assert all(tensor.grad.is_meta for tensor in (mic, far, *aec.parameters()))
 

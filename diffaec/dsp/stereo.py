@@ -1,0 +1,49 @@
+"""A far end of two channels, as their mean (mid) and half their difference (side).
+
+The mid takes the way of a single channel. The side gets as many partitions again, which stand beside the mid's in
+every sum of the Kalman filter. Mid and side are less alike than left and right, so the filter converges faster,
+and two equal channels give the result of one.
+"""
+
+import torch
+from torch import Tensor
+
+from diffaec.config import DeviceConfig
+from diffaec.dsp import delay
+from diffaec.dsp.framing import push, rfft
+from diffaec.dsp.kalman import FilterState, with_far_end_at
+from diffaec.dsp.parts import Part
+
+
+def initial_side(config: DeviceConfig, zero: Tensor) -> Tensor:
+    """The side's last blocks (..., delays + 1, block), the newest first."""
+    return zero.new_zeros(*zero.shape, config.delay_blocks + 1, config.block)
+
+
+STEREO = Part("stereo", initial_side)
+
+
+def mid_and_side(far: Tensor) -> Tensor:
+    """Left and right (..., 2, block), in the same shape."""
+    left, right = far.unbind(-2)
+    return torch.stack([left + right, left - right], -2) / 2
+
+
+@STEREO.stage
+def align(side_blocks: Tensor, aligned: delay.Alignment, far: Tensor) -> tuple[delay.Alignment, Tensor]:
+    """Delay the side of `far` (..., 2, block) as the mid has been, and put its frames after the mid's."""
+    side_blocks = push(side_blocks, far[..., 1, :])
+    frames = delay.frames_at(side_blocks, aligned.lags) * aligned.credit.unsqueeze(-1)
+    return aligned._replace(far_frames=torch.cat([aligned.far_frames, frames], -2)), side_blocks
+
+
+@STEREO.stage
+def hear(side_blocks: Tensor, heard: FilterState, aligned: delay.Alignment) -> tuple[FilterState, Tensor]:
+    """Begin the second half of the partitions with the side's frame."""
+    return with_far_end_at(heard, heard.far.shape[-2] // 2, rfft(aligned.far_frames[..., 2, :])), side_blocks
+
+
+@STEREO.stage
+def add_powers(side_blocks: Tensor, far_powers: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the four frames (..., 4, bins), as the mean of left and right (..., 2, bins)."""
+    return far_powers[..., :2, :] + far_powers[..., 2:, :], side_blocks

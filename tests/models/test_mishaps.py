@@ -1,0 +1,138 @@
+"""Mutes, offsets, overloud chunks, loops, second loudspeakers, long rooms and stereo, each at several values."""
+
+import numpy as np
+import pytest
+import scipy.signal
+import soundfile
+import torch
+
+import diffaec
+from diffaec.live.choice import open_engine
+from diffaec.runtime import Stream
+from tests.helpers import RATE, agreement, echo_of, loss_db, room, speech
+
+SECONDS, ALONE, TALK = 16, slice(9 * RATE, 12 * RATE), slice(12 * RATE, None)
+SEEDS = pytest.mark.parametrize("seed", [1, 2])
+
+
+def voice(seed):
+    return 0.04 * (said := speech(seed, SECONDS)) / said.std()
+
+
+def voices(seed):
+    return voice(seed), voice(seed + 10) * (np.arange(SECONDS * RATE) >= TALK.start)
+
+
+def hiss(signal):
+    return (signal + 4e-5 * np.random.default_rng(0).standard_normal(len(signal))).astype(np.float32)
+
+
+def cancelled(mic, far):
+    stream = Stream()
+    return np.concatenate([stream.process(mic, far), stream.flush()])[stream.latency :]
+
+
+def check(mic, near, out, alone=ALONE):
+    assert loss_db(mic[alone], out[alone]) > 30
+    assert agreement(near[TALK], out[TALK]) > 10  # which also holds the talker's level within about 3 dB
+
+
+@SEEDS
+@pytest.mark.parametrize("seconds", [1, 5])
+def test_the_room_is_still_known_after_a_mute(seed, seconds):
+    far, near = voices(seed)
+    mic = hiss(echo_of(far, seed, 640) + near)
+    mic[TALK.start - seconds * RATE : TALK.start] = 0
+    check(mic, near, cancelled(mic, far), slice(4 * RATE, 7 * RATE))
+
+
+@SEEDS
+@pytest.mark.parametrize("offsets", [(0.02, 0), (-0.3, 0), (0, 0.2)])
+def test_a_dc_offset_does_no_harm(seed, offsets):
+    far, near = voices(seed)
+    mic = hiss(echo_of(far, seed, 640) + near)
+    check(mic, near, cancelled(mic + offsets[0], far + offsets[1]))
+
+
+@pytest.mark.parametrize(("gain", "samples"), [(100, 160), (32768, 160), (32768, 4000)])
+@pytest.mark.parametrize("which", [0, 1], ids=["mic", "far"])
+def test_an_overloud_chunk_does_no_lasting_harm(gain, samples, which):
+    far, near = voices(3)
+    call = [hiss(echo_of(far, 3, 640) + near), far]
+    call[which][np.abs(call[which][: 5 * RATE]).argmax() :][:samples] *= gain
+    check(call[0], near, cancelled(*call))
+
+
+def test_a_call_that_stays_in_the_range_of_int16_is_believed():
+    far, near = voices(4)
+    mic = hiss(echo_of(far, 4, 640) + near)
+    check(mic, near, cancelled(32768 * mic, 32768 * far) / 32768)
+
+
+@SEEDS
+@pytest.mark.parametrize(("gain", "buffer"), [(1.3, 256), (2, 480), (3, 1500)])
+def test_a_result_that_is_played_back_does_not_howl(seed, gain, buffer):
+    near, stream, response = voice(seed)[: 8 * RATE], Stream(), room(seed)
+    mic, far, out = np.pad(hiss(near), (0, RATE)), np.zeros(9 * RATE, np.float32), np.zeros(len(near))
+    for at in range(0, len(near), 256):
+        echo = scipy.signal.fftconvolve(far[at : at + 256], response)
+        mic[at + 320 :][: len(echo)] += echo
+        out[at : at + 256] = stream.process(mic[at : at + 256].clip(-1, 1), far[at : at + 256])
+        far[at + buffer :][:256] = (gain * out[at : at + 256]).clip(-1, 1)
+    assert abs(loss_db(near[2 * RATE :], out[2 * RATE :])) < 3
+
+
+@SEEDS
+@pytest.mark.parametrize(("seconds", "gain"), [(0.1, 0.7), (0.25, 1.4), (0.6, 0.7)])
+def test_a_second_loudspeaker_is_removed(seed, seconds, gain):
+    far, near = voices(seed)
+    mic = hiss(echo_of(far, seed, 640) + gain * echo_of(far, seed + 5, 640 + round(seconds * RATE)) + near)
+    check(mic, near, cancelled(mic, far))
+
+
+@SEEDS
+@pytest.mark.parametrize("t60", [0.8, 1.2])
+def test_long_reverberation_is_removed(seed, t60):
+    (far, near), tail = voices(seed), room(seed + 5, t60, 3 * RATE // 2)
+    tail[:160] = 0
+    late = scipy.signal.fftconvolve(np.pad(far, (640, 0)), tail / np.linalg.norm(tail))[: len(far)]
+    mic = hiss(0.7 * (echo_of(far, seed, 640) + late) + near)
+    check(mic, near, cancelled(mic, far))
+
+
+def stereo_call(seed):
+    (left, near), right = voices(seed), voice(seed + 20)
+    return hiss(0.7 * (echo_of(left, seed, 640) + echo_of(right, seed + 5, 660)) + near), np.stack([left, right]), near
+
+
+@SEEDS
+def test_cancel_takes_a_stereo_far_end_as_two_channels_unasked(seed, tmp_path):
+    mic, far, near = stereo_call(seed)
+    soundfile.write(tmp_path / "mic.wav", mic, RATE, "FLOAT")
+    soundfile.write(tmp_path / "far.wav", far.T, RATE, "FLOAT")
+    report = diffaec.cancel(tmp_path / "mic.wav", tmp_path / "far.wav", tmp_path / "out.wav")
+    check(mic, near, soundfile.read(tmp_path / "out.wav")[0])
+    assert not any("channels" in warning for warning in report.warnings)
+
+
+@torch.no_grad()
+def test_stereo_in_torch_is_stereo_in_c_and_two_equal_channels_are_one(default):
+    mic, far, _ = (torch.tensor(signal[..., : 80 * 256]) for signal in stereo_call(1))
+    aec, engine = diffaec.load(far_channels=2), open_engine("default").reconfigured(far_channels=2)
+    out = aec(mic.expand(2, -1), torch.stack([far, far[:1].expand(2, -1)]))
+    assert agreement(out.near[0, :-256], engine.run(mic[None].numpy(), far[None].numpy())[0][0, 256:]) > 40
+    assert agreement(default(mic, far[0]).near, out.near[1]) > 60
+
+
+@pytest.mark.parametrize(
+    ("use", "words"),
+    [
+        (lambda: diffaec.load(far_channels=2)(*torch.zeros(2, 999)), r"\(\.\.\., 2, time\)"),
+        (lambda: diffaec.load("paper", far_channels=2), "device architecture"),
+        (lambda: diffaec.load(far_channels=3), "from 1 to 2"),
+        (lambda: diffaec.load(far_channels=2).stream(), "one channel"),
+    ],
+)
+def test_stereo_where_it_does_not_fit_is_named(use, words):
+    with pytest.raises(ValueError, match=words):
+        use()

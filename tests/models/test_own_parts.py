@@ -1,0 +1,175 @@
+"""Networks, filters and signal-processing parts from outside the package."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from torch import nn
+from torch.nn.utils import prune
+
+import diffaec
+from diffaec import Controls, Decision, DeviceCanceller, DeviceConfig, NlmsFilter, PaperCanceller, layout
+from diffaec.dsp import states
+from diffaec.dsp.framing import power
+from diffaec.dsp.parts import Part, Parts
+from diffaec.export import export
+from diffaec.networks.interface import run_network
+from diffaec.networks.layers import linear
+from diffaec.runtime import Stream
+from diffaec.training import train
+from tests.helpers import RATE, TOKENS, agreement, demo_call, noisy_call, plain_loop, tiny
+from tests.models.test_torch_habits import Recurrent
+
+
+class Steering(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(2, 3)
+
+    def initial_state(self, zero):
+        return {"levels": zero.new_zeros(*zero.shape, 33)}  # a name that the canceller's own state has too
+
+    def forward(self, seen, state):
+        ratio = ((power(seen.error) + 1e-9) / (seen.residual_power + 1e-9)).log() / 10
+        mask, back, pace = self.layer(torch.stack([ratio, state["levels"]], -1)).sigmoid().unbind(-1)
+        return Decision(mask, seen.error + 0.1 * back * seen.echo, Controls(pace, pace, 2 * pace, pace)), {
+            "levels": mask
+        }
+
+
+MODELS = {
+    "mask": lambda: DeviceCanceller(tiny("device").config, postfilter=Recurrent()),
+    "network": lambda: DeviceCanceller(tiny("device").config, network=Steering()),
+    "filter": lambda: PaperCanceller(tiny("paper").config, filter=NlmsFilter(config=tiny("paper").config)),
+}
+
+
+@pytest.mark.parametrize("mode", ["separate", "detached", "joint"])
+@pytest.mark.parametrize("kind", MODELS)
+def test_each_trains_in_each_mode(kind, mode, tmp_path):
+    aec, (mic, far) = MODELS[kind](), noisy_call(3, 700)
+    before = nn.utils.parameters_to_vector(aec.postfilter.parameters()).detach()
+    calls = list(zip(mic, far, mic - 0.5 * far.roll(5, -1), strict=True))
+    train(aec, calls, tmp_path, steps=2, batch=2, chunk_blocks=9, valid_scenes=1, mode=mode, precision="float32")
+    after = nn.utils.parameters_to_vector(aec.postfilter.parameters())
+    assert after.isfinite().all() and (after != before).any()
+
+
+@pytest.mark.parametrize("path", ["stream", pytest.param("export", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", MODELS)
+@torch.no_grad()
+def test_each_streams_and_exports(kind, path, tmp_path):
+    aec, (mic, far) = MODELS[kind](), noisy_call(900)
+    if path == "export":
+        export(aec, tmp_path / "own.onnx")
+    stream = Stream(tmp_path / "own.onnx") if path == "export" else aec.stream()
+    out = np.concatenate([stream.process(mic.numpy(), far.numpy()), stream.flush()])[stream.latency :]
+    assert agreement(aec(mic, far).near, out) > 50
+
+
+def test_the_given_filter_is_the_one_that_runs():
+    aec, call = MODELS["filter"](), noisy_call(640)
+    assert agreement(aec.filter(*call)[0], aec(*call).error) > 100
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: DeviceCanceller(postfilter=Recurrent(), network=Steering()), "either"),
+        (lambda: PaperCanceller(tiny("paper").config, filter=NlmsFilter()), "blocks of 256"),
+        (lambda: DeviceCanceller(tiny("device").config, network=Forgetful())(*noisy_call(64)), "postfilter="),
+    ],
+)
+def test_a_part_in_the_wrong_place_is_named(make, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        make()
+
+
+class Forgetful(Steering):
+    def forward(self, seen, state):
+        return super().forward(seen, state)[0].mask, state
+
+
+class Branching(nn.Module):
+    """Every other block goes through the other layer."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(33, 33) for _ in range(2))
+
+    def initial_state(self, zero):
+        return zero
+
+    def forward(self, error, far, count):
+        return linear(self.layers[int(count.flatten()[0]) % 2], power(error)).sigmoid(), count + 1
+
+
+def test_a_network_with_a_branch_gets_its_own_weights_in_every_block():
+    aec, call = PaperCanceller(tiny("paper").config, Branching()), noisy_call(2, 32 * 20)
+    results = plain_loop(aec, *call)[0][0], aec.run(*call, aec.initial_state((2,)))[0].near
+    assert agreement(*results) > 100
+    expected, found = (torch.autograd.grad(near.square().sum(), list(aec.parameters())) for near in results)
+    assert min(map(agreement, expected, found)) > 80
+
+
+class Muting(DeviceCanceller):
+    def step(self, mic, far, state, oracle=None):
+        self.delays.add(self.config.delay_blocks)
+        return super().step(mic, far, state, oracle)
+
+
+def test_cancel_runs_both_passes_of_a_pruned_subclass_as_that_subclass(tmp_path):
+    aec = Muting(tiny("device", block=256).config)
+    aec.delays = set()
+    prune.l1_unstructured(aec.postfilter.encode, "weight", 0.5)
+    for name, signal in zip(("mic", "far"), demo_call(), strict=True):
+        soundfile.write(tmp_path / f"{name}.wav", signal[:RATE], RATE)
+    diffaec.cancel(tmp_path / "mic.wav", tmp_path / "far.wav", tmp_path / "out.wav", model=aec)
+    assert aec.delays == {6, 3} and aec.config.delay_blocks == 6
+
+
+HALVING = Part("halving", lambda config, zero: zero.unsqueeze(-1))
+
+
+@HALVING.stage
+def halve(count, signal):
+    return signal / 2, count + 1
+
+
+@dataclasses.dataclass(frozen=True)
+class WithHalving(DeviceConfig):
+    halving: bool = False
+
+
+@pytest.mark.parametrize("is_on", [False, True])
+def test_a_new_part_needs_only_its_stage_and_a_config_field(is_on):
+    config = WithHalving(block=32, bands=4, width=4, halving=is_on)
+    state = DeviceCanceller(config).initial_state((2,))
+    parts = Parts(config, state)
+    assert parts.apply(halve, parts.apply(halve, 8.0)) == (2 if is_on else 8)
+    arrays = states.real_parts(pickle.loads(pickle.dumps(parts.stored_in(state))))
+    assert arrays["parts.halving"].tolist() == [[2], [2]] if is_on else "parts.halving" not in arrays
+
+
+@pytest.mark.parametrize(
+    "config", [DeviceConfig(), tiny("device").config, tiny("device", **TOKENS, far_channels=2).config]
+)
+def test_the_layout_describes_every_array_of_the_state(config):
+    found = states.real_parts(DeviceCanceller(config).initial_state((1,)))
+    assert dict(layout.shapes(layout.DEVICE_STATE, config)) == {name: leaf.shape[1:] for name, leaf in found.items()}
+    firsts = {name: array.first for array in layout.DEVICE_STATE for name in array.stored_names}
+    assert all((leaf == firsts.get(name, 0)).all() for name, leaf in found.items())
+
+
+@pytest.mark.parametrize("make", [lambda: tiny("device", **TOKENS), lambda: tiny("device")], ids=["tokens", "bands"])
+def test_a_network_over_a_whole_chunk_decides_as_it_does_block_by_block(make):
+    aec, seen = make().double(), []
+    aec.postfilter.register_forward_hook(lambda _, given, result: seen.append((given[0], *result)))
+    plain_loop(aec, *noisy_call(2, 32 * 12, dtype=torch.float64))
+    observations, decisions, last = zip(*seen, strict=True)
+    stacked = [states.map_state(lambda *blocks: torch.stack(blocks), *each) for each in (observations, decisions)]
+    found = run_network(aec.network, stacked[0], aec.initial_state((2,)).postfilter.network)
+    torch.testing.assert_close(states.leaves(found), states.leaves((stacked[1], last[-1])))

@@ -1,0 +1,68 @@
+"""What the second release stored. Its own code wrote `stored/second-release`, where `default` is `default-2`."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import diffaec
+from diffaec.runtime import Stream
+from diffaec.scenes import Folders
+from diffaec.scenes.demo_corpus import write_demo_corpus
+from diffaec.training.hardware import Workers
+from diffaec.training.loop import train
+from diffaec.training.recipe import read_recipe
+from tests.helpers import RATE, agreement, demo_call, loss_db
+
+STORED = Path(__file__).parent / "stored" / "second-release"
+CALL = [signal[5 * RATE : 8 * RATE] for signal in demo_call()]
+
+
+@pytest.mark.parametrize(
+    ("then", "now"), [("default", "default-2"), *[(n, n) for n in ("default-1", "paper", "paper-joint")]]
+)
+@torch.no_grad()
+def test_a_shipped_model_gives_what_it_gave(then, now):
+    near = diffaec.load(now)(*map(torch.tensor, CALL)).near
+    assert agreement(np.load(STORED / "shipped-near.npz")[then], near[-8000:]) > 60
+
+
+@pytest.mark.parametrize("engine", ["native", "torch"])
+def test_default_2_goes_on_from_a_state_as_default_did(engine):
+    stream = Stream("default-2", engine=engine)
+    stream.restore(STORED / "default-after-5-s.safetensors")
+    assert agreement(np.load(STORED / "default-near.npy"), stream.process(*CALL)[-8000:]) > 60
+
+
+def test_the_new_default_goes_on_from_that_state_without_learning_the_room_again():
+    mic, far = (signal[: 3 * RATE // 2] for signal in CALL)  # the far end speaks again at 6.2 s
+    restored, cold = Stream(), Stream()
+    restored.restore(STORED / "default-after-5-s.safetensors")
+    assert loss_db(mic, restored.process(mic, far)) > 30
+    cold.process(mic, far)
+    assert loss_db(*(stream.state_dict()["state.error"] for stream in (cold, restored))) > 6
+
+
+def test_an_export_and_a_checkpoint_give_what_their_model_gave():
+    mic, far = (signal[8000:10000] for signal in demo_call())
+    for name in ("device.onnx", "checkpoint.safetensors"):
+        stream = Stream(STORED / name)
+        out = np.concatenate([stream.process(mic, far), stream.flush()])[stream.latency :]
+        assert agreement(np.load(STORED / "device-near.npy"), out) > 50
+
+
+def test_a_run_resumes_to_the_weights_that_it_would_have_reached(tmp_path):
+    shutil.copy(STORED / "checkpoint.safetensors", tmp_path)
+    before = diffaec.load(STORED / "checkpoint.safetensors")
+    folders, recipe = (
+        Folders.under(write_demo_corpus(tmp_path / "data")),
+        read_recipe(STORED / "recipe.toml", ["steps=6"]),
+    )
+    found = train(recipe, folders, tmp_path, Workers(torch.device("cpu"))).average
+    start, expected, found = (
+        torch.nn.utils.parameters_to_vector(aec.parameters())
+        for aec in (before, diffaec.load(STORED / "after-6-steps.safetensors"), found)
+    )
+    assert agreement(expected - start, found - start) > 25
