@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from typing import Any
 
 from diffaec.errors import FileError, PathName
@@ -20,6 +21,14 @@ def _is_onnx(path: PathName) -> bool:
     return head[4:] != b"\0\0\0\0{" and (head[0] == 8 or str(path).endswith(".onnx"))
 
 
+def _on_torch(path: PathName, comfort_noise: bool) -> Engine:
+    try:
+        from diffaec.live.torch_engine import TorchEngine
+    except ModuleNotFoundError as error:
+        raise FileError(path, f"needs {error.name}, since the native engine is not built or cannot run it") from error
+    return TorchEngine.of_file(path, comfort_noise)
+
+
 def open_engine(model: PathName, comfort_noise: bool = True, wanted: str | None = None, threads: int = 1) -> Engine:
     """ONNX Runtime for an export. For a model file, C if it is built and can run it, and else torch."""
     if wanted not in (None, "native", "onnx", "torch"):
@@ -27,15 +36,18 @@ def open_engine(model: PathName, comfort_noise: bool = True, wanted: str | None 
     path = find_model(model)
     if wanted == "onnx" or (wanted is None and _is_onnx(path)):
         return OnnxEngine(path, comfort_noise, threads)
-    if wanted == "native" and not native_engine.library():
-        raise ValueError("the native engine was not built: install diffaec again where there is a C compiler")
-    if wanted == "native" or (wanted is None and native_engine.library() and _is_device_model(path)):
+    if wanted == "native":
+        if not native_engine.library():
+            raise ValueError("the native engine was not built: install diffaec again where there is a C compiler")
         return native_engine.NativeEngine(path, comfort_noise)
+    if wanted == "torch" or not native_engine.library() or not _is_device_model(path):
+        return _on_torch(path, comfort_noise)
     try:
-        from diffaec.live.torch_engine import TorchEngine
-    except ModuleNotFoundError as error:
-        raise FileError(path, f"needs {error.name}, since the native engine is not built or cannot run it") from error
-    return TorchEngine.of_file(path, comfort_noise)
+        return native_engine.NativeEngine(path, comfort_noise)
+    except native_engine.Declined as refusal:
+        engine = _on_torch(path, comfort_noise)
+        warnings.warn(f"{refusal}; it runs on torch, which is slower", stacklevel=3)
+        return engine
 
 
 def _is_device_model(path: PathName) -> bool:

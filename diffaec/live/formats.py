@@ -38,9 +38,9 @@ def is_bytes(chunk: Any) -> bool:
 def batch_shape(shape: tuple[int, ...], known: tuple[int, ...] | None) -> tuple[int, ...]:
     """Of a chunk (..., time), or () of a column (time, 1)."""
     if len(shape) == 2 and shape[:1] != known:
-        if shape[1] == 1 and (shape[0] >= SHORTEST_COLUMN or known in ((), (1,))):
+        if shape[1] == 1 and (shape[0] >= SHORTEST_COLUMN or not shape[0] or known in ((), (1,))):
             return (1,) if known == (1,) else ()
-        if 1 < shape[1] <= 8 and shape[0] >= 80:
+        if 1 < shape[1] <= 8 and shape[0] >= SHORTEST_COLUMN:
             raise ValueError(
                 f"a chunk of shape {shape} looks like (time, channels): choose one channel, or transpose it"
             )

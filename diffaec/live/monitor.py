@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from diffaec import layout
 from diffaec.config import SAMPLE_RATE
 from diffaec.live.engine import Engine
 
@@ -23,16 +24,24 @@ Peek = Callable[[str], np.ndarray]
 
 def _blocks_behind(peek: Peek, names: Container[str]) -> np.ndarray:
     """`delay.blocks_behind` (calls,), from a state's arrays."""
-    return (peek("delay.peak")[:, 0] - 1).clip(0) if "delay.peak" in names else np.zeros(1)
+    return (peek(layout.PEAK.name)[:, 0] - layout.LEAD).clip(0) if layout.PEAK.name in names else np.zeros(1)
+
+
+def as_complex(peek: Peek, array: layout.Array) -> np.ndarray:
+    real, imag = map(peek, array.stored_names)
+    return real + 1j * imag
 
 
 def learnt_paths(peek: Peek, names: Container[str], block: int) -> tuple[np.ndarray, np.ndarray]:
-    """`kalman.impulse_response` (calls, taps), one tap of zero if there is no filter; and its delay (calls,)."""
+    """`kalman.impulse_response` (calls, taps), one tap of zero if there is no filter; and its delay (calls,).
+
+    Of a stereo far end it is the mid's. Partitions that follow a second echo count as if they had not moved.
+    """
     taps = np.zeros((1, 1))
-    for weights in ("adaptive.filter.weights", "kalman.filter.weights"):
-        if f"{weights}.real" in names:
-            frames = np.fft.irfft(peek(f"{weights}.real") + 1j * peek(f"{weights}.imag"))
-            taps = frames[..., :block].reshape(len(frames), -1)
+    for weights in (layout.WEIGHTS, layout.PAPER_WEIGHTS):
+        if weights.stored_names[0] in names:
+            frames = np.fft.irfft(as_complex(peek, weights))
+            taps = frames[:, : frames.shape[1] // (1 + (layout.SIDE.name in names)), :block].reshape(len(frames), -1)
     return taps, _blocks_behind(peek, names) * block
 
 
@@ -67,23 +76,22 @@ class Monitor:
 
     def _look(self) -> None:
         peek = self._engine.peek
-        if "delay.scores" not in self._names:
+        if layout.SCORES.name not in self._names:
             taps, _ = learnt_paths(peek, self._names, self._engine.block)
             self._found = bool(np.abs(taps[0]).max() > CLEAR_TAP * taps[0].std())
             return
-        score, ahead = peek("delay.scores")[0, 0], 0.0
-        if "delay.reverse.chance" in self._names:
-            ahead, behind = (self._best_coherence(prefix) for prefix in ("delay.reverse", "delay"))
+        score, ahead = peek(layout.SCORES.name)[0, 0], 0.0
+        if layout.REVERSE_CHANCE.name in self._names:
+            ahead = self._best_coherence(layout.REVERSE_CROSS, layout.REVERSE_CHANCE)
+            behind = self._best_coherence(layout.CROSS, layout.CHANCE)
             ahead = ahead if ahead > 1.5 * behind else 0.0
         self._far_end_late = ahead > CLEAR_SCORE or (self._far_end_late and score < 2 * CLEAR_SCORE)
         self._found = bool(score > CLEAR_SCORE and not ahead and not self._far_end_late)
 
-    def _best_coherence(self, prefix: str) -> float:
+    def _best_coherence(self, cross: layout.Array, chance: layout.Array) -> float:
         """The best score of `coherence.correlate` at any lag but 0, which both directions share."""
-        real, imag, chance = (
-            self._engine.peek(f"{prefix}.{name}")[0, 1:] for name in ("cross.real", "cross.imag", "chance")
-        )
-        return float(((real**2 + imag**2).sum(-1) / (chance + real.shape[-1])).max(initial=0))
+        sums, by_chance = as_complex(self._engine.peek, cross)[0, 1:], self._engine.peek(chance.name)[0, 1:]
+        return float((np.square(np.abs(sums)).sum(-1) / (by_chance + sums.shape[-1])).max(initial=0))
 
     def report(self) -> dict[str, Any]:
         if not self._found and self._samples:

@@ -2,13 +2,17 @@
 
 import ctypes
 import functools
+import math
 import weakref
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors.numpy
 
+from diffaec import layout
+from diffaec.config import DeviceConfig
 from diffaec.errors import FileError, PathName
 from diffaec.live.engine import Arrays
 from diffaec.storage.shipped import MODEL_FILE
@@ -18,6 +22,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "model_open": (_POINTER, _TEXT, _SIZE, _INT, _POINTER),
     "model_free": (None, _POINTER),
     "block": (_INT, _POINTER),
+    "far_channels": (_INT, _POINTER),
     "instructions": (_TEXT, _POINTER),
     "call_new": (_POINTER, _POINTER),
     "call_free": (None, _POINTER),
@@ -25,10 +30,18 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "comfort_noise": (None, _POINTER, _INT),
     "process": (None, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),
     "process_with_error": (None, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),
+    "observe": (None, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),  # in call.h
     "state_field": (_TEXT, _POINTER, _INT, _POINTER),
     "state_get": (None, _POINTER, _INT, _POINTER),
     "state_set": (None, _POINTER, _INT, _POINTER),
 }
+
+
+DECLINED = "is not for this native engine"  # as in diffaec.h
+
+
+class Declined(FileError):
+    """The file may be sound, but asks for a network, a revision or a config field that the C code lacks."""
 
 
 @functools.cache
@@ -49,7 +62,8 @@ class _Model:
         cause = _TEXT()
         self.pointer = library().diffaec_model_open(stored, len(stored), plain, ctypes.byref(cause))
         if not self.pointer:
-            raise FileError(path, (cause.value or b"").decode())
+            text = (cause.value or b"").decode()
+            raise (Declined if text.startswith(DECLINED) else FileError)(path, text)
         weakref.finalize(self, library().diffaec_model_free, self.pointer).atexit = False  # a callback may still run
 
 
@@ -75,9 +89,11 @@ class NativeEngine:
     ) -> None:
         """`plain` keeps to the code without vector instructions. `stored` stands for the file's bytes."""
         self._path, self._plain, stored = path, plain, stored or Path(path).read_bytes()
+        self._stored = stored
         self._model = _models[stored, plain] = _models.get((stored, plain)) or _Model(path, stored, plain)
         self._comfort_noise, self._process = comfort_noise, library().diffaec_process
         self.block: int = library().diffaec_block(self._model.pointer)
+        self.far_channels: int = library().diffaec_far_channels(self._model.pointer)
         self.instructions: str = library().diffaec_instructions(self._model.pointer).decode()
         self._calls = [_Call(self._model, comfort_noise)]
         self.bytes_per_call: int = library().diffaec_call_bytes(self._calls[0].pointer)
@@ -89,9 +105,14 @@ class NativeEngine:
         self._mic, self._far, self._near = buffers = np.zeros((3, 1, self.block), np.float32)
         self._addresses = [buffer.ctypes.data for buffer in buffers]
 
+    @functools.cached_property
+    def config(self) -> DeviceConfig:
+        fields = MODEL_FILE.header_of(self._stored)["model"]
+        return DeviceConfig(**{name: value for name, value in fields.items() if name != "architecture"})
+
     def reconfigured(self, **changes: Any) -> "NativeEngine":
-        arrays, header = MODEL_FILE.read(self._path)
-        stored = MODEL_FILE.to_bytes(arrays, {"model": header["model"] | changes})
+        arrays = safetensors.numpy.load(self._stored)
+        stored = MODEL_FILE.to_bytes(arrays, {"model": MODEL_FILE.header_of(self._stored)["model"] | changes})
         return NativeEngine(self._path, self._comfort_noise, self._plain, stored)
 
     def _read(self, calls: list[_Call], name: str) -> np.ndarray:
@@ -112,7 +133,7 @@ class NativeEngine:
         return self._read(self._calls, name)
 
     def set(self, state: Arrays) -> None:
-        calls = [_Call(self._model, self._comfort_noise) for _ in state["mic"]]
+        calls = [_Call(self._model, self._comfort_noise) for _ in state[layout.MIC.name]]
         for name, (index, shape) in self._fields.items():
             values = np.ascontiguousarray(state[name], np.float32).reshape(len(calls), *shape)
             for call, row in zip(calls, values, strict=True):
@@ -120,17 +141,26 @@ class NativeEngine:
         self._calls = calls
 
     def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
-        if mic.shape == self._mic.shape:
+        if mic.shape == self._mic.shape and self.far_channels == 1:
             call, self._mic[...], self._far[...] = self._calls[0], mic, far
             self._process(call.pointer, *self._addresses, 1)
             return self._near.copy()
         return self.run(mic, far, blocks)[0]
 
+    def observe(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """Run one call (time,) from a cold start. Returns the arrays of `layout.OBSERVED`, flat: (blocks, values)."""
+        values = sum(math.prod(shape) for _, shape in layout.shapes(layout.OBSERVED, self.config))
+        record = np.zeros((len(mic) // self.block, values), np.float32)
+        call = _Call(self._model, comfort_noise=False)
+        rows = [*(np.ascontiguousarray(signal, np.float32) for signal in (mic, far)), np.empty(len(mic), np.float32)]
+        library().diffaec_observe(call.pointer, *(row.ctypes.data for row in (*rows, record)), len(record))
+        return record
+
     def run(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         near, error = np.zeros((2, *mic.shape), np.float32)
         for index, call in enumerate(self._calls):
-            rows = [np.ascontiguousarray(signal[index], np.float32) for signal in (mic, far, near, error)]
-            count = min(map(len, rows)) // self.block
+            rows = [np.ascontiguousarray(signal[index].T, np.float32) for signal in (mic, far, near, error)]
+            count = min(len(rows[0]), rows[1].size // self.far_channels) // self.block
             count = count if blocks is None else min(count, int(blocks[index]))
             library().diffaec_process_with_error(call.pointer, *(row.ctypes.data for row in rows), count)
         return near, error

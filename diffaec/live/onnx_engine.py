@@ -1,11 +1,12 @@
 """An exported model, on ONNX Runtime."""
 
 import json
-import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from diffaec import layout
 from diffaec.errors import FileError, PathName
 from diffaec.live.engine import Arrays
 from diffaec.storage.files import check_readable
@@ -23,7 +24,7 @@ def _open_session(path: PathName, threads: int) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = threads, 3
     try:
-        return onnxruntime.InferenceSession(os.fspath(path), options, providers=["CPUExecutionProvider"])
+        return onnxruntime.InferenceSession(Path(path).read_bytes(), options, providers=["CPUExecutionProvider"])
     except Exception as error:  # ONNX Runtime's errors share no narrower base
         raise FileError(path, f"is damaged, or is not a diffaec export ({error})") from error
 
@@ -33,7 +34,8 @@ class _Call:
 
     def __init__(self, session: Any, block: int, state: Arrays) -> None:
         self._session = session
-        self._mic, self._far, self._near = np.zeros((3, 1, block), np.float32)
+        self._mic, self._near = np.zeros((2, 1, block), np.float32)
+        self._far = np.zeros(session.get_inputs()[1].shape, np.float32)
         self._states = [
             {name: np.array(array, np.float32, order="C") for name, array in state.items()} for _ in range(2)
         ]
@@ -72,12 +74,13 @@ class OnnxEngine:
             raise FileError(path, "has its comfort noise built in; export it with --no-comfort-noise")
         try:
             self.block = int(metadata["block"])
+            self.far_channels = len(self._session.get_inputs()[1].shape) - 1
             fills = json.loads(metadata["initial_state"])
             self._initial = {
                 entry.name.removeprefix("state."): np.full(entry.shape, float(fills[entry.name]), np.float32)
                 for entry in self._session.get_inputs()[2:]
             }
-        except (KeyError, TypeError, ValueError) as error:
+        except (IndexError, KeyError, TypeError, ValueError) as error:
             raise FileError(path, f"is damaged: its metadata cannot be read ({error})") from error
         self._calls: list[_Call] = []
 
@@ -102,13 +105,13 @@ class OnnxEngine:
         near = np.zeros(mic.shape, np.float32)
         for row, call in enumerate(self._calls):
             for start in range(0, mic.shape[-1] if blocks is None else blocks[row] * self.block, self.block):
-                part = row, slice(start, start + self.block)
+                part = np.s_[row, ..., start : start + self.block]
                 near[part] = call.step(mic[part], far[part])
         return near
 
     def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         near, error = np.zeros((2, *mic.shape), np.float32)
         for start in range(0, mic.shape[-1], self.block):
-            part = np.s_[:, start : start + self.block]
-            near[part], error[part] = self.advance(mic[part], far[part]), self.peek("error")
+            part = np.s_[..., start : start + self.block]
+            near[part], error[part] = self.advance(mic[part], far[part]), self.peek(layout.ERROR.name)
         return near, error

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from diffaec import layout
 from diffaec.config import SAMPLE_RATE
 from diffaec.dsp import states
 from diffaec.dsp.replaceable import replacing
@@ -95,16 +96,17 @@ def export(aec: Canceller, path: PathName) -> None:
         step = _RealStep(copy_of(aec).cpu().float()).eval()
         state = {name: tensor.clone() for name, tensor in states.real_parts(step.template, "state").items()}
         block = aec.config.block
-        inputs = {"mic": torch.zeros(1, block), "far": torch.zeros(1, block), **state}
+        inputs = {"mic": torch.zeros(1, block), "far": torch.zeros(1, *[2] * aec.config.stereo, block), **state}
         model = _convert(step, inputs, ["near", "mask", *states.real_parts(step.template, "next")])
         for node in model.graph.node:
             del node.metadata_props[:]  # stack traces, with this computer's paths
+        adds_noise = any(f"state.{array.name}" in state for array in (layout.SEEDS, layout.TALKER))
         metadata = {
             "kind": f"diffaec {EXPORT_FILE.kind}",
             "format_version": str(EXPORT_FILE.version),
             "sample_rate": str(SAMPLE_RATE),
             "block": str(block),
-            "comfort_noise": json.dumps(bool(aec.comfort_noise and bool({"state.seeds", "state.talker"} & set(state)))),
+            "comfort_noise": json.dumps(bool(aec.comfort_noise) and adds_noise),
             "initial_state": json.dumps({name: _fill_value(name, tensor) for name, tensor in state.items()}),
         }
         onnx.helper.set_model_props(model, metadata)

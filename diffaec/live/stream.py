@@ -9,9 +9,10 @@ import numpy as np
 
 from diffaec.config import SAMPLE_RATE, checked_rate
 from diffaec.errors import FileError, PathName
+from diffaec.layout import fit_state
 from diffaec.live import formats
 from diffaec.live.blocks import Blocks, block_latency
-from diffaec.live.engine import Arrays, Engine, fit_state
+from diffaec.live.engine import Arrays, Engine
 from diffaec.live.far_queue import FarQueue
 from diffaec.live.monitor import Monitor
 from diffaec.live.rates import AtRate, History, latency_at
@@ -59,6 +60,8 @@ class StreamBase:
             raise ValueError(f"hold_ms must be from 0 to {LONGEST_HOLD_MS}, got {hold_ms!r}")
         if not 0 < queue_seconds < math.inf:
             raise ValueError(f"queue_seconds must be above 0, got {queue_seconds!r}")
+        if engine.far_channels != 1:
+            raise ValueError("a stream takes a far end of one channel, but this model has far_channels = 2")
         self._engine, self.engine, self.sample_rate = engine, engine.name, checked_rate(sample_rate)
         self._hold = round(hold_ms * self.sample_rate / 1000)
         self.latency = latency_at(self.sample_rate, block_latency(engine.block)) + self._hold
@@ -67,6 +70,9 @@ class StreamBase:
         self._path: _Path | None = None
         self._monitor = Monitor(engine, self._names, self.sample_rate)
         self._last: Any = np.zeros(0, engine.dtype)  # a chunk of the microphone, for its kind
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        raise TypeError("a stream cannot be copied or pickled: load its state_dict() into a new one")
 
     def process(self, mic: Any, far: Any) -> Any:
         """Take the next samples (..., time) of both signals, and return as many of the result, in the same form.

@@ -1,5 +1,7 @@
 """A live call on a torch model."""
 
+import copy
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from diffaec.errors import PathName
 from diffaec.live.engine import Arrays
 from diffaec.live.stream import StreamBase
 from diffaec.models.canceller import Canceller
-from diffaec.models.model_file import load, reconfigured
+from diffaec.models.model_file import load
 from diffaec.models.own_parts import whole_initial_state
 
 
@@ -24,6 +26,7 @@ class TorchEngine:
         window = aec.stft.window
         self.block, self._aec, self._device = aec.config.block, aec, window.device
         self.dtype: Any = np.float64 if window.dtype == torch.float64 else np.float32
+        self.far_channels = 1 + aec.config.stereo
         self._state: Any = None
 
     @classmethod
@@ -32,8 +35,13 @@ class TorchEngine:
         aec.comfort_noise = comfort_noise
         return cls(aec)
 
-    def reconfigured(self, **changes: Any) -> "TorchEngine":
-        return TorchEngine(reconfigured(self._aec, changes))
+    def reconfigured(self, **changes: Any) -> "TorchEngine | None":
+        """A shallow copy, which keeps whatever a user has made of the model: its class, parts, hooks and pruning."""
+        if not all(hasattr(self._aec.config, name) for name in changes):
+            return None
+        changed = copy.copy(self._aec)
+        changed.config = dataclasses.replace(changed.config, **changes)
+        return TorchEngine(changed)
 
     def cold(self, calls: int) -> Arrays:
         return states.to_arrays(states.real_parts(whole_initial_state(self._aec, calls)))
@@ -52,10 +60,10 @@ class TorchEngine:
         mics, fars = (torch.tensor(signal, device=self._device) for signal in (mic, far))
         common, state, pieces = mic.shape[-1] if blocks is None else int(blocks.min()) * self.block, self._state, []
         if common:
-            out, state = self._aec.run(mics[:, :common], fars[:, :common], state)
+            out, state = self._aec.run(mics[:, :common], fars[..., :common], state)
             pieces.append(out.near)
         if blocks is not None and common < mic.shape[-1]:
-            out, further = self._aec.step(mics[:, common:], fars[:, common:], state)
+            out, further = self._aec.step(mics[:, common:], fars[..., common:], state)
             state = states.replace_rows(state, further, torch.tensor(blocks > blocks.min(), device=self._device))
             pieces.append(out.near)
         near = torch.cat(pieces, -1).numpy(force=True)

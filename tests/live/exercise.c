@@ -13,7 +13,7 @@ static uint32_t draw(uint32_t below) { return (seed = seed * 1664525 + 101390422
 /* Returns whether the output stayed finite. */
 static int play(diffaec_call *call, int block, int blocks) {
     static const float odd[] = {NAN, INFINITY, -INFINITY, 1, -1, 1e6f, 1e30f, 1e-42f, 0};
-    static float mic[4096], played[4096], out[4096];
+    static float mic[4096], played[2 * 4096], out[4096];
     int finite = 1;
     while (blocks--) {
         uint32_t kind = draw(20);

@@ -31,7 +31,7 @@ def feed(stream, mic, far, sizes):
 
 @pytest.fixture(scope="module")
 def long_call(default):
-    mic, far = call_with_path_change(8)
+    mic, far = call_with_path_change()
     return mic, far, default(torch.tensor(mic), torch.tensor(far)).near
 
 
@@ -48,18 +48,20 @@ def two_calls():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=6)
+@settings(max_examples=10)
 @given(sizes=chunk_sizes, batch=st.sampled_from([(), (2,), (2, 1)]))
 def test_any_chunking_of_any_batch_agrees_with_forward(kind, sizes, batch):
     aec, (mic, far) = tiny(kind), noisy_call(*batch, 1111)
     assert agreement(aec(mic, far).near, feed(aec.stream(), mic.numpy(), far.numpy(), sizes)) > 80
 
 
-def test_torch_stream_agrees_with_forward_over_a_path_change(default, long_call):
-    assert agreement(long_call[2], feed(default.stream(), *long_call[:2], [160, 0, 700, 31])) > 60
-
-
 @settings(max_examples=2)
+@given(sizes=chunk_sizes)
+def test_torch_stream_agrees_with_forward_over_a_path_change(default, long_call, sizes):
+    assert agreement(long_call[2], feed(default.stream(), *long_call[:2], sizes)) > 60
+
+
+@settings(max_examples=3)
 @given(sizes=chunk_sizes)
 def test_exported_stream_agrees_with_forward_over_a_path_change(exported, long_call, sizes):
     assert agreement(long_call[2], feed(runtime.Stream(exported), *long_call[:2], sizes)) > 50

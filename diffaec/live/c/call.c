@@ -8,114 +8,60 @@
 #define LOUDEST 1e6f
 
 /* A part of the state, of up to three dimensions. The last that is not 0 is the grid's columns. */
-static void keep(diffaec_call *call, Grid *grid, const char *name, const char *ending, int a, int b, int c) {
+static void keep(diffaec_call *call, Grid *grid, const char *name, int layer, float first, int a, int b, int c) {
     Field *field = &call->fields[call->field_count++];
-    *field = (Field){"", grid, {a, b, c}};
-    snprintf(field->name, sizeof field->name, "%s%s", name, ending);
+    *field = (Field){"", grid, {a, b, c}, first};
+    snprintf(field->name, sizeof field->name, layer < 0 ? "%s" : "%s%d", name, layer);
     *grid = take_grid(&call->arena, c ? a * b : b ? a : 1, c ? c : b ? b : a);
 }
 
-static void keep_real(diffaec_call *call, Grid *grid, const char *name, int a, int b) {
-    keep(call, grid, name, "", a, b, 0);
+static void lay_out_state(diffaec_call *call, const Config *config) {
+#define ONE(member, name, present, ...) \
+    if (present) keep(call, &call->member, name, -1, __VA_ARGS__);
+#define LAYERS(member, name, present, ...) \
+    COUNT (layer, present ? config->layers : 0) keep(call, &call->member[layer], name, layer, __VA_ARGS__);
+    STATE_ARRAYS(ONE, LAYERS)
 }
 
-static void keep_complex(diffaec_call *call, Spectra *spectra, const char *name, int a, int b, int c) {
-    keep(call, &spectra->real, name, ".real", a, b, c);
-    keep(call, &spectra->imag, name, ".imag", a, b, c);
+static int most(int a, int b) { return a > b ? a : b; }
+
+/* A convolution reads zeros to either side of each row. */
+static void lay_out_channels(Work *work, const Config *config, int features, Arena *arena) {
+    int rows = round_up(most(features, config->channels), TILE_CHANNELS);
+    COUNT (i, 2) work->channels[i] = take_grid(arena, rows, round_up(config->bins, TILE_BINS) + 2 * WIDEST);
 }
 
-static void lay_out_delay(diffaec_call *call, const Config *config, int probes) {
-    DelayState *delay = &call->delay;
-    int delays = config->delay_blocks;
-    keep_real(call, &delay->far_blocks, "delay.far_blocks", delays + 1, config->block);
-    keep_real(call, &delay->levels, "delay.levels", 2, probes);
-    keep_complex(call, &delay->forward.spectra, "delay.far_spectra", delays, probes, 0);
-    keep_complex(call, &delay->forward.cross, "delay.cross", delays, probes, 0);
-    keep_real(call, &delay->forward.chance, "delay.chance", delays, 0);
-    keep_real(call, &delay->peak, "delay.peak", 1, 0);
-    keep_real(call, &delay->streak, "delay.streak", 1, 0);
-    keep_real(call, &delay->scores, "delay.scores", 2, 0);
-    if (!config->envelopes) return;
-    keep_real(call, &delay->shapes.centres, "delay.shapes.centres", 2, probes);
-    keep_real(call, &delay->shapes.far_shapes, "delay.shapes.far_shapes", delays, probes);
-    keep_real(call, &delay->shapes.products, "delay.shapes.products", 2, delays);
-    keep_real(call, &delay->shapes.energies, "delay.shapes.energies", 2, delays);
-    keep_real(call, &delay->shapes.far_bands, "delay.shapes.far_bands", delays, config->bands);
-    keep_complex(call, &delay->reverse.spectra, "delay.reverse.spectra", 1 + LEADS, probes, 0);
-    keep_complex(call, &delay->reverse.cross, "delay.reverse.cross", 1 + LEADS, probes, 0);
-    keep_real(call, &delay->reverse.chance, "delay.reverse.chance", 1 + LEADS, 0);
-    keep_real(call, &call->played, "played", config->bands, 0);
+static void lay_out_band_work(Work *work, const diffaec_model *model, Arena *arena) {
+    const Config *config = &model->config;
+    work->features = take_grid(arena, 1, model->band.encode.inputs);
+    work->encoded = take_grid(arena, 2, round_up(config->width, PANEL));
+    work->gates = take_grid(arena, 2, round_up(3 * config->width, PANEL) + WIDEST);
+    work->decoded = take_grid(arena, 1, round_up(model->band.decode.outputs, PANEL) + WIDEST);
+    work->per_band = take_grid(arena, 2 + BAND_POSTFILTER_RATIOS, config->bins);
+    lay_out_channels(work, config, model->band.refiner[0].inputs, arena);
 }
 
-static void lay_out_adaptive(diffaec_call *call, const Config *config, int bins) {
-    int partitions = config->partitions;
-    keep_complex(call, &call->filter.far_end, "adaptive.filter.far", partitions, bins, 0);
-    keep_complex(call, &call->filter.weights, "adaptive.filter.weights", partitions, bins, 0);
-    keep_real(call, &call->filter.uncertainty, "adaptive.filter.uncertainty", partitions, bins);
-    keep_real(call, &call->filter.precision, "adaptive.filter.precision", bins, 0);
-    keep_real(call, &call->drift, "adaptive.drift", 1, 0);
-    keep_real(call, &call->mean_error_power, "adaptive.mean_error_power", bins, 0);
-    keep_real(call, &call->mic_peak, "adaptive.mic_peak", bins, 0);
-    keep_real(call, &call->far_peak, "adaptive.far_peak", bins, 0);
-    if (config->loudspeaker) {
-        LoudspeakerState *curve = &call->loudspeaker;
-        int count = partitions < CURVE_PARTITIONS ? partitions : CURVE_PARTITIONS;
-        keep_real(call, &curve->peak, "adaptive.loudspeaker.peak", 1, 0);
-        keep_complex(call, &curve->spectra, "adaptive.loudspeaker.spectra", count, SHAPES, bins);
-        keep_real(call, &curve->weights, "adaptive.loudspeaker.weights", SHAPES, 0);
-        keep_real(call, &curve->precision, "adaptive.loudspeaker.precision", SHAPES, SHAPES);
-        keep_real(call, &curve->unsolved, "adaptive.loudspeaker.unsolved", SHAPES, 0);
-    }
-    if (config->holes) {
-        keep_real(call, &call->holes.held, "holes.held", bins, 0);
-        keep_real(call, &call->holes.shares, "holes.shares", partitions, 1);
-    }
-    if (config->slow_memory) {
-        keep_complex(call, &call->slow.lag, "adaptive.slow.lag", partitions, bins, 0);
-        keep_real(call, &call->slow.moments, "adaptive.slow.moments", 2, bins);
-    }
-}
-
-static void lay_out_postfilter(diffaec_call *call, const Config *config, int bins) {
-    BandState *state = &call->postfilter;
-    keep_real(call, &state->levels, "postfilter.levels", 3, 1);
-    keep_real(call, &state->moments, "postfilter.moments", 4, bins);
-    keep_real(call, &state->kept, "postfilter.kept", bins, 0);
-    keep_real(call, &state->removed, "postfilter.removed", bins, 0);
-    COUNT (layer, config->layers) {
-        char number[12];
-        snprintf(number, sizeof number, "%d", layer);
-        keep(call, &state->hidden[layer], "postfilter.hidden.", number, config->width, 0, 0);
-    }
-    keep_real(call, &state->memory, "postfilter.memory", MEMORIES, bins);
-    if (config->leakage) {
-        keep_real(call, &call->leakage.references, "leakage.references", REFERENCES, bins);
-        keep_real(call, &call->leakage.explaining, "leakage.explaining", REFERENCES, bins);
-        keep_real(call, &call->leakage.removed, "leakage.removed", 1, bins);
-    }
-    if (config->replies) {
-        keep_real(call, &call->replies.level, "replies.level", 1, 0);
-        keep_real(call, &call->replies.quiet, "replies.quiet", 1, 0);
-        keep_real(call, &call->replies.age, "replies.age", 1, 0);
-        keep_real(call, &call->replies.score, "replies.score", 1, 0);
-        keep_real(call, &call->replies.last, "replies.last", 1, 0);
-        keep_real(call, &call->replies.habit, "replies.habit", 1, 0);
-        keep_real(call, &call->replies.busy, "replies.busy", 1, 0);
-    }
-    if (config->leakage || config->comfort_noise || config->kept_noise) {
-        keep_real(call, &call->floor.level, "floor.level", bins, 0);
-        keep_real(call, &call->floor.least, "floor.least", bins, 0);
-        keep_real(call, &call->floor.least_before, "floor.least_before", bins, 0);
-        keep_real(call, &call->floor.age, "floor.age", 1, 0);
-    }
-    if (config->comfort_noise) keep_real(call, &call->seeds, "seeds", bins, 0);
-    if (config->kept_noise) keep_real(call, &call->talker, "talker", 1, 0);
+/* Products run over whole tiles, so each grid has rows and columns to spare. */
+static void lay_out_token_work(Work *work, const diffaec_model *model, Arena *arena) {
+    const Config *config = &model->config;
+    int rows = config->tokens + TILE_ROWS, columns = round_up(config->width, TILE_OUTPUTS) + TILE_OUTPUTS;
+    int widest = region(config, REGIONS - 1).size * most(BIN_FEATURES_COUNT, config->channels);
+    work->tokens = take_grid(arena, rows, columns);
+    work->normed = take_grid(arena, rows, columns);
+    work->projected = take_grid(arena, rows, columns);
+    work->grouped = take_grid(arena, rows, widest + TILE_OUTPUTS);
+    COUNT (i, 2) work->token_gates[i] = take_grid(arena, rows, round_up(3 * config->width, TILE_OUTPUTS));
+    work->features = take_grid(arena, 1, round_up(rows * TOKEN_NETWORK_SUMMARY_CHANNELS, PANEL));
+    work->gates = take_grid(arena, 2, round_up(3 * config->summary_width, PANEL) + WIDEST);
+    work->per_band = take_grid(arena, 2, config->tokens);
+    work->phasors = take_spectra(arena, BIN_FEATURES_PHASORS, config->bins);
+    lay_out_channels(work, config, BIN_FEATURES_COUNT, arena);
 }
 
 static void lay_out_work(Work *work, const diffaec_model *model, Arena *arena) {
     const Config *config = &model->config;
-    int bins = model->bins;
-    work->input = take_grid(arena, 2, config->block);
+    int bins = model->config.bins;
+    work->input = take_grid(arena, INPUTS, config->block);
     work->frames = take_grid(arena, SIGNALS, 2 * config->block);
     work->transform = take_grid(arena, 2, 2 * WIDEST * round_up(bins, WIDEST));
     work->far_frame = take_grid(arena, 1, 2 * config->block);
@@ -123,36 +69,22 @@ static void lay_out_work(Work *work, const diffaec_model *model, Arena *arena) {
     work->powers = take_grid(arena, POWERS, bins);
     work->steering = take_grid(arena, STEERING, bins);
     work->spectra = take_spectra(arena, SIGNALS, bins);
-    work->before = take_spectra(arena, config->partitions, bins);
-    work->white = take_spectra(arena, 2, model->probes);
+    work->before = take_spectra(arena, config->all_partitions, bins);
+    work->white = take_spectra(arena, 2, model->config.probes);
     work->slide = take_spectra(arena, 1, bins);
-    work->shapes = take_grid(arena, 2, model->probes);
-    work->per_delay = take_grid(arena, 5, config->delay_blocks);
+    work->shapes = take_grid(arena, 2, model->config.probes);
+    work->per_delay = take_grid(arena, 6, config->delay_blocks);
     work->leads = take_grid(arena, 1, 1 + LEADS);
     work->cues = take_grid(arena, 1, CUES + MORE_CUES);
     work->far_bands = take_grid(arena, 2, config->bands);
     work->in_bands = take_grid(arena, 3, config->bands);
-    work->features = take_grid(arena, 1, model->encode.inputs);
-    work->encoded = take_grid(arena, 2, round_up(config->width, PANEL));
-    work->gates = take_grid(arena, 2, round_up(3 * config->width, PANEL) + WIDEST);
-    work->decoded = take_grid(arena, 1, round_up(model->decode.outputs, PANEL) + WIDEST);
-    work->per_band = take_grid(arena, 2 + RATIOS, bins);
-    /* A convolution reads zeros to either side of each row. */
-    int rows = model->refiner[0].inputs > config->channels ? model->refiner[0].inputs : config->channels;
-    COUNT (i, 2)
-        work->channels[i] = take_grid(arena, round_up(rows, TILE_CHANNELS), round_up(bins, TILE_BINS) + 2 * WIDEST);
+    (config->token_network ? lay_out_token_work : lay_out_band_work)(work, model, arena);
 }
 
 static void lay_out(diffaec_call *call) {
-    const diffaec_model *model = call->model;
     call->field_count = 0;
-    keep_real(call, &call->mic, "mic", model->config.block, 0);
-    keep_real(call, &call->error, "error", model->config.block, 0);
-    keep_real(call, &call->overlap, "overlap", model->config.block, 0);
-    lay_out_delay(call, &model->config, model->probes);
-    lay_out_adaptive(call, &model->config, model->bins);
-    lay_out_postfilter(call, &model->config, model->bins);
-    lay_out_work(&call->work, model, &call->arena);
+    lay_out_state(call, &call->model->config);
+    lay_out_work(&call->work, call->model, &call->arena);
 }
 
 diffaec_call *diffaec_call_new(const diffaec_model *model) {
@@ -175,7 +107,11 @@ void diffaec_call_free(diffaec_call *call) {
 
 void diffaec_call_reset(diffaec_call *call) {
     memset(call->arena.memory, 0, call->arena.used);
-    COUNT (k, call->floor.least.columns) call->floor.least.data[k] = call->floor.least_before.data[k] = UNSEEN;
+    COUNT (index, call->field_count) {
+        const Field *field = &call->fields[index];
+        COUNT (i, field->first ? field->grid->rows : 0)
+            COUNT (k, field->grid->columns) row(field->grid, i)[k] = field->first;
+    }
 }
 
 size_t diffaec_call_bytes(const diffaec_call *call) { return sizeof *call + call->arena.used; }
@@ -223,17 +159,17 @@ static uint64_t float_mode(void) { return 0; }
 static void set_float_mode(uint64_t mode) { (void)mode; }
 #endif
 
-static void take_in(float *to, const float *samples, int count) {
-    COUNT (i, count) to[i] = fabsf(samples[i]) <= LOUDEST ? samples[i] : 0;
+static void take_in(float *to, const float *samples, int count, int channels) {
+    COUNT (i, count) to[i] = fabsf(samples[i * channels]) <= LOUDEST ? samples[i * channels] : 0;
 }
 
 void diffaec_process(diffaec_call *call, const float *mic, const float *far_end, float *out, size_t blocks) {
-    int block = call->model->config.block;
+    int block = call->model->config.block, channels = call->model->config.far_channels;
     uint64_t mode = float_mode();
     set_float_mode(mode | FLUSH_DENORMALS);
-    for (; blocks; blocks--, mic += block, far_end += block, out += block) {
-        take_in(row(&call->work.input, 0), mic, block);
-        take_in(row(&call->work.input, 1), far_end, block);
+    for (; blocks; blocks--, mic += block, far_end += block * channels, out += block) {
+        take_in(row(&call->work.input, MIC_INPUT), mic, block, 1);
+        COUNT (i, channels) take_in(row(&call->work.input, FAR_INPUT + i), far_end + i, block, channels);
         call->model->step(call, out);
         /* Only a damaged state or absurd weights lead here, but NaN would then stay for good. */
         int broken = 0;
@@ -247,7 +183,14 @@ void diffaec_process_with_error(diffaec_call *call, const float *mic, const floa
                                 size_t blocks) {
     size_t block = call->model->config.block;
     for (size_t at = 0; at < blocks * block; at += block) {
-        diffaec_process(call, mic + at, far_end + at, out + at, 1);
+        diffaec_process(call, mic + at, far_end + at * call->model->config.far_channels, out + at, 1);
         copy(error + at, call->error.data, (int)block);
     }
+}
+
+void diffaec_observe(diffaec_call *call, const float *mic, const float *far_end, float *out, float *record,
+                     size_t blocks) {
+    call->record = record;
+    diffaec_process(call, mic, far_end, out, blocks);
+    call->record = NULL;
 }

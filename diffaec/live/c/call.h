@@ -4,60 +4,26 @@
 
 #include "model.h"
 
-#define UNSEEN 1e20f
-
-typedef struct {
-    Spectra spectra, cross;
-    Grid chance;
-} Correlator;
-
-typedef struct {
-    Grid centres, far_shapes, products, energies, far_bands;
-} EnvelopeState;
-
-typedef struct {
-    Grid far_blocks, levels, peak, streak, scores;
-    Correlator forward, reverse;
-    EnvelopeState shapes;
-} DelayState;
-
-typedef struct {
-    Spectra far_end, weights;
-    Grid uncertainty, precision;
-} FilterState;
-
-typedef struct {
-    Grid peak, weights, precision, unsolved;
-    Spectra spectra;
-} LoudspeakerState;
-
-typedef struct {
-    Spectra lag;
-    Grid moments;
-} SlowState;
-
-typedef struct {
-    Grid levels, moments, kept, removed, hidden[MOST_LAYERS], memory;
-} BandState;
-
-typedef struct {
-    Grid held, shares;
-} HoleState;
-
-typedef struct {
-    Grid references, explaining, removed;
-} LeakageState;
-
-typedef struct {
-    Grid level, least, least_before, age;
-} FloorState;
-
-typedef struct {
-    Grid level, quiet, age, score, last, habit, busy;
-} ReplyState;
-
+/* The rows of `Work.input`: this block's signals, and the microphone with any offset still in it. */
+enum { MIC_INPUT, FAR_INPUT, SIDE_INPUT, RECORDED, INPUTS };
 /* The rows of `Work.frames` and `Work.spectra`. Neighbours are transformed together, one in each lane. */
-enum { MIC, FAR_END, ALIGNED, LEADER, SOUND, SHAPE, OWN = SHAPE + SHAPES, DIFFERENCE, ERROR_ROW, CLEANED, SIGNALS };
+enum {
+    MIC,
+    FAR_END,
+    ALIGNED,
+    LEADER,
+    SOUND,
+    SECOND,
+    SHAPE,
+    OWN = SHAPE + SHAPES,
+    DIFFERENCE,
+    ERROR_ROW,
+    CLEANED,
+    SIDE_ALIGNED,
+    SIDE_LEADER,
+    SIDE_SOUND,
+    SIGNALS
+};
 /* The rows of `Work.powers`. */
 enum {
     ERROR_POWER,
@@ -90,38 +56,30 @@ enum {
 };
 
 typedef struct {
-    Grid input;     /* this block of the microphone and the far end */
+    Grid input;
     Grid far_frame; /* as aligned, with no window or curve */
-    float credit;
+    float credit, inverse_levels[3];
+    int leader, is_muted;
     Grid frames, transform, echo, powers, steering;
-    Spectra spectra, before, white, slide;
+    Spectra spectra, before, white, slide, phasors;
     Grid shapes, per_delay, leads, cues, far_bands;
     Grid in_bands, features, encoded, gates, decoded, per_band, channels[2];
+    Grid tokens, normed, projected, grouped, token_gates[2];
 } Work;
-
-enum { MOST_FIELDS = 96 };
 
 typedef struct {
     char name[48];
     Grid *grid;
     int shape[3];
+    float first;
 } Field;
 
 struct diffaec_call {
     const diffaec_model *model;
     int comfort_noise;
+    float *record; /* where to write what the network is shown next, if anywhere */
 
-    Grid mic, error, overlap, played, seeds, talker;
-    DelayState delay;
-    FilterState filter;
-    Grid drift, mean_error_power, mic_peak, far_peak;
-    LoudspeakerState loudspeaker;
-    SlowState slow;
-    BandState postfilter;
-    HoleState holes;
-    LeakageState leakage;
-    ReplyState replies;
-    FloorState floor;
+    STATE_MEMBERS
     Work work;
 
     Field fields[MOST_FIELDS];
@@ -129,5 +87,10 @@ struct diffaec_call {
     Arena arena;
     void *allocation;
 };
+
+/* For the trainer, and not part of the interface: `diffaec_process`, which also writes the OBSERVED_ARRAYS of each
+ * block. */
+DIFFAEC_API void diffaec_observe(diffaec_call *call, const float *mic, const float *far_end, float *out, float *record,
+                                 size_t blocks);
 
 #endif

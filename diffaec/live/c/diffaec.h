@@ -1,6 +1,6 @@
 /* diffaec's device canceller in C. docs/native.md tells how to build it, and example.c uses it.
  *
- * Audio is mono float at 16 kHz, with full scale at 1. A model never changes, so any number of calls and threads
+ * Audio is float at 16 kHz, with full scale at 1. A model never changes, so any number of calls and threads
  * may share one. A call belongs to one thread at a time. */
 #ifndef DIFFAEC_H
 #define DIFFAEC_H
@@ -17,16 +17,21 @@
 extern "C" {
 #endif
 
+#define DIFFAEC_DECLINED "is not for this native engine"
+
 typedef struct diffaec_model diffaec_model;
 typedef struct diffaec_call diffaec_call;
 
 /* Reads the bytes of a model file, which may be freed afterwards. If they are refused, it returns NULL and points
- * `*error` at a constant string that names the cause. `plain` keeps to code without vector instructions. */
+ * `*error` at a constant string that names the cause. It begins with DIFFAEC_DECLINED if the file may be sound, but
+ * asks for something that this engine lacks. `plain` keeps to code without vector instructions. */
 DIFFAEC_API diffaec_model *diffaec_model_open(const void *bytes, size_t size, int plain, const char **error);
 /* Free its calls first. */
 DIFFAEC_API void diffaec_model_free(diffaec_model *model);
 /* Samples in a block: 256 for the shipped models. */
 DIFFAEC_API int diffaec_block(const diffaec_model *model);
+/* Of the far end: 1, or 2 for a model saved with `far_channels=2`, whose samples are then interleaved. */
+DIFFAEC_API int diffaec_far_channels(const diffaec_model *model);
 /* "avx2", "neon" or "plain". */
 DIFFAEC_API const char *diffaec_instructions(const diffaec_model *model);
 

@@ -8,11 +8,16 @@
 #include <cpuid.h>
 #endif
 
+/* Of the equations in this folder. Raise it only once they follow those of the same revision in Python. */
+enum { REVISION = 1 };
+#define NO_MODEL "is damaged: its config and weights do not make a model"
+
 typedef struct {
     TensorFile file;
     Text fields;
     int fields_read, tensors_read, failed, keeps_half;
     Arena arena;
+    char name[96];
 } Reader;
 
 /* A field that is left out has its default, as in files from before it existed. */
@@ -40,34 +45,38 @@ static int flag_field(Reader *reader, const char *name, int fallback) {
     return equals(text, "true");
 }
 
-static Config read_config(Reader *reader) {
-    Config config;
-    config.block = whole_field(reader, "block", 256, 4, 4096);
-    config.partitions = whole_field(reader, "partitions", 10, 2, 256);
-    config.delay_blocks = whole_field(reader, "delay_blocks", 66, 1, 1024);
-    config.bands = whole_field(reader, "bands", 48, 2, 4097);
-    config.width = whole_field(reader, "width", 192, 1, 8192);
-    config.layers = whole_field(reader, "layers", 2, 1, MOST_LAYERS);
-    config.channels = whole_field(reader, "channels", 16, 1, 512);
-    config.learned_control = flag_field(reader, "learned_control", 1);
-    config.guard = flag_field(reader, "guard", 1);
-    config.give_back = flag_field(reader, "give_back", 1);
-    config.loudspeaker = flag_field(reader, "loudspeaker", 0);
-    config.declip = flag_field(reader, "declip", 0);
-    config.envelopes = flag_field(reader, "envelopes", 0);
-    config.leakage = flag_field(reader, "leakage", 0);
-    config.holes = flag_field(reader, "holes", 0);
-    config.replies = flag_field(reader, "replies", 0);
-    config.transition = real_field(reader, "transition", 0.9995, 0, 1);
-    config.drift_gain = real_field(reader, "drift_gain", 0.01, 0, 1);
-    config.slow_memory = real_field(reader, "slow_memory", 0, 0, 1);
-    config.comfort_noise = real_field(reader, "comfort_noise", 0, 0, 1);
-    config.kept_noise = real_field(reader, "kept_noise", 0, 0, 1);
+static void derive_sizes(Config *config) {
+    config->bins = config->block + 1, config->delay_line = config->delay_blocks + 1;
+    config->probes = (config->block * 13 / 32 - first_probe(config) + 1) / 2;
+    config->cues = CUES + config->envelopes * MORE_CUES, config->tokens = config->block / (2 * TOKEN_BINS);
+    config->stereo = config->far_channels == 2, config->signals = 1 + config->far_channels;
+    config->all_partitions = config->far_channels * config->partitions;
+    config->curve_partitions = config->partitions < CURVE_PARTITIONS ? config->partitions : CURVE_PARTITIONS;
+    config->tracks_noise = config->leakage || config->comfort_noise || config->kept_noise;
+}
+
+/* Returns why the config is refused, or NULL. */
+static const char *read_config(Reader *reader, Config *config) {
+#define FLAG(name, fallback) config->name = flag_field(reader, #name, fallback);
+#define WHOLE(name, ...) config->name = whole_field(reader, #name, __VA_ARGS__);
+#define REAL(name, ...) config->name = real_field(reader, #name, __VA_ARGS__);
+    CONFIG_FIELDS(FLAG, WHOLE, REAL)
+    derive_sizes(config);
+    Text network = member(reader->fields, "network");
+    config->band_network = !present(network) || equals(network, "\"bands\"");
+    config->token_network = equals(network, "\"tokens\"");
 
     int texts = 0; /* each field is a key and a value, and the architecture is one more */
     for (Text rest = inside(reader->fields, '{'); present(next_value(&rest));) texts++;
-    reader->failed |= texts != 2 * (reader->fields_read + 1) || config.block % 2 || config.bands > config.block + 1;
-    return config;
+    if (!config->band_network && !config->token_network) return DIFFAEC_DECLINED ", which lacks its network";
+    if (config->revision != REVISION) return DIFFAEC_DECLINED ", which has another revision of the equations";
+    if (texts != 2 * (reader->fields_read + 1 + present(network)))
+        return DIFFAEC_DECLINED ", which does not know one of its config's fields";
+    reader->failed |= config->block % 2 || config->bands > config->bins ||
+                      2 * config->second_partitions > config->partitions || config->second_partitions == 1;
+    if (config->token_network)
+        reader->failed |= config->block % 32 || config->width % 8 || !config->envelopes || !config->leakage;
+    return reader->failed ? NO_MODEL : NULL;
 }
 
 /* The tensor of that name and shape, with finite numbers only. Returns it once there is memory to copy it to. */
@@ -85,18 +94,26 @@ static const Tensor *find(Reader *reader, const char *name, int rows, int column
     return NULL;
 }
 
-static float *read_vector(Reader *reader, const char *name, int count) {
-    const Tensor *tensor = find(reader, name, count, 1, 1);
+/* `pattern` has a place for the layer's number, or none. */
+static const char *named(Reader *reader, const char *pattern, int layer, const char *ending) {
+    int length = snprintf(reader->name, sizeof reader->name, pattern, layer);
+    snprintf(reader->name + length, sizeof reader->name - length, "%s", ending);
+    return reader->name;
+}
+
+static float *read_array(Reader *reader, const char *name, int rows, int columns, int depth) {
+    const Tensor *tensor = find(reader, name, rows, columns, depth);
+    int count = rows * columns * depth;
     float *values = take(&reader->arena, sizeof(float) * round_up(count, PANEL));
     COUNT (i, tensor ? count : 0) values[i] = element(tensor, i);
     return values;
 }
 
-/* `pattern` has a place for "weight" or "bias", and may have one for the layer. */
-static Dense read_dense(Reader *reader, const char *pattern, int layer, int inputs, int outputs) {
-    char name[64];
-    snprintf(name, sizeof name, pattern, "weight", layer);
-    const Tensor *tensor = find(reader, name, outputs, inputs, 1);
+/* `suffix` follows "weight" and "bias", as in a GRU. */
+static Dense read_dense(Reader *reader, const char *pattern, int layer, const char *suffix, int inputs, int outputs) {
+    char ending[32];
+    snprintf(ending, sizeof ending, "weight%s", suffix);
+    const Tensor *tensor = find(reader, named(reader, pattern, layer, ending), outputs, inputs, 1);
     Dense dense = {inputs, outputs, tensor && reader->keeps_half && tensor->width == 2, NULL, NULL};
     dense.weights = take(&reader->arena, (size_t)inputs * round_up(outputs, PANEL) * (dense.half ? 2 : 4));
     COUNT (output, tensor ? outputs : 0)
@@ -108,42 +125,86 @@ static Dense read_dense(Reader *reader, const char *pattern, int layer, int inpu
             else
                 ((float *)dense.weights)[to] = element(tensor, from);
         }
-    snprintf(name, sizeof name, pattern, "bias", layer);
-    dense.bias = read_vector(reader, name, outputs);
+    snprintf(ending, sizeof ending, "bias%s", suffix);
+    dense.bias = read_array(reader, named(reader, pattern, layer, ending), outputs, 1, 1);
     return dense;
 }
 
-static Convolution read_convolution(Reader *reader, const char *layer, int inputs, int outputs, int taps,
-                                    int dilation) {
-    char name[64];
-    snprintf(name, sizeof name, "postfilter.refiner.%s.weight", layer);
-    const Tensor *tensor = find(reader, name, outputs, inputs, taps);
+/* Layer `depth` of a stack of GRUs. */
+static Gru read_gru(Reader *reader, const char *pattern, int layer, int depth, int inputs, int width) {
+    char suffixes[2][20];
+    COUNT (i, 2) snprintf(suffixes[i], sizeof suffixes[i], "_%ch_l%d", "ih"[i], depth);
+    Dense from_input = read_dense(reader, pattern, layer, suffixes[0], inputs, 3 * width);
+    return (Gru){from_input, read_dense(reader, pattern, layer, suffixes[1], width, 3 * width)};
+}
+
+static Norm read_norm(Reader *reader, const char *pattern, int layer, int width) {
+    float *weight = read_array(reader, named(reader, pattern, layer, "weight"), width, 1, 1);
+    return (Norm){weight, read_array(reader, named(reader, pattern, layer, "bias"), width, 1, 1)};
+}
+
+static Convolution read_convolution(Reader *reader, const char *prefix, int inputs, int outputs, int taps, int dilation,
+                                    int has_bias) {
+    const Tensor *tensor = find(reader, named(reader, prefix, 0, "weight"), outputs, inputs, taps);
     int each = inputs * taps;
     float *weights = take(&reader->arena, sizeof(float) * each * round_up(outputs, TILE_CHANNELS));
     COUNT (output, tensor ? outputs : 0)
         COUNT (i, each)
             weights[(output / TILE_CHANNELS * each + i) * TILE_CHANNELS + output % TILE_CHANNELS] =
                 element(tensor, output * each + i);
-    snprintf(name, sizeof name, "postfilter.refiner.%s.bias", layer);
-    return (Convolution){inputs, outputs, taps, dilation, weights, read_vector(reader, name, outputs)};
+    float *bias = has_bias ? read_array(reader, named(reader, prefix, 0, "bias"), outputs, 1, 1)
+                           : take(&reader->arena, sizeof(float) * round_up(outputs, PANEL));
+    return (Convolution){inputs, outputs, taps, dilation, weights, bias};
 }
 
-/* The sizes are those of BandPostfilter and BinRefiner. */
+static void read_band_network(BandNetwork *network, const Config *config, Reader *reader) {
+    enum { PER_BAND = BAND_POSTFILTER_RATIOS + BAND_POSTFILTER_HINTS };
+    int bands = config->bands, width = config->width, channels = config->channels,
+        expected = config->leakage * EXPECTED;
+    int features = (8 + 2 * config->envelopes + expected) * bands + config->cues;
+    network->encode = read_dense(reader, "postfilter.encode.", 0, "", features, width);
+    COUNT (layer, config->layers) network->gru[layer] = read_gru(reader, "postfilter.gru.", 0, layer, width, width);
+    network->decode = read_dense(reader, "postfilter.decode.", 0, "", width, (1 + PER_BAND + CONTROLS) * bands);
+    network->refiner[0] =
+        read_convolution(reader, "postfilter.refiner.first.", 6 + PER_BAND + MEMORIES + expected, channels, 3, 1, 1);
+    network->refiner[1] = read_convolution(reader, "postfilter.refiner.second.", channels, channels, 3, 2, 1);
+    network->refiner[2] = read_convolution(reader, "postfilter.refiner.last.", channels, 2 + MEMORIES, 1, 1, 1);
+}
+
+static void read_token_network(TokenNetwork *network, const Config *config, Reader *reader) {
+    enum { SHARED = TOKEN_NETWORK_SUMMARY_CHANNELS };
+    int tokens = config->tokens, width = config->width, channels = config->channels, summary = config->summary_width;
+    COUNT (i, REGIONS) {
+        int size = region(config, i).size;
+        network->encode[i] = read_dense(reader, "postfilter.encode.%d.", i, "", BIN_FEATURES_COUNT * size, width);
+        network->decode[i] = read_dense(reader, "postfilter.decode.%d.", i, "", width, channels * size);
+    }
+    network->side = read_dense(reader, "postfilter.side.", 0, "", 2 + config->cues, width);
+    network->position = read_array(reader, "postfilter.position", tokens, width, 1);
+    COUNT (i, config->layers) {
+        TokenLayer *layer = &network->layers[i];
+        layer->mix_norm = read_norm(reader, "postfilter.layers.%d.mix_norm.", i, width);
+        layer->gru_norm = read_norm(reader, "postfilter.layers.%d.gru_norm.", i, width);
+        layer->project = read_dense(reader, "postfilter.layers.%d.project.", i, "", width, width);
+        layer->gru = read_gru(reader, "postfilter.layers.%d.gru.", i, 0, width, width);
+        layer->mix =
+            read_array(reader, named(reader, "postfilter.layers.%d.", i, "mix"), TOKEN_NETWORK_HEADS, tokens, tokens);
+    }
+    network->gather = read_dense(reader, "postfilter.summary.gather.", 0, "", width, SHARED);
+    network->summary = read_gru(reader, "postfilter.summary.gru.", 0, 0, tokens * SHARED, summary);
+    network->deal = read_dense(reader, "postfilter.summary.deal.", 0, "", summary, tokens * SHARED);
+    network->widen = read_dense(reader, "postfilter.summary.widen.", 0, "", SHARED, width);
+    network->norm = read_norm(reader, "postfilter.norm.", 0, width);
+    network->own = read_convolution(reader, "postfilter.own.", BIN_FEATURES_COUNT, channels, 1, 1, 0);
+    network->out = read_convolution(reader, "postfilter.out.", channels, TOKEN_NETWORK_BIN_OUTPUTS, 1, 1, 1);
+    network->steer = read_dense(reader, "postfilter.steer.", 0, "", width, CONTROLS);
+}
+
 static void lay_out(diffaec_model *model, Reader *reader) {
     const Config *config = &model->config;
-    int bands = config->bands, width = config->width, expected = config->leakage * EXPECTED;
-    int features = 8 * bands + CUES + config->envelopes * (MORE_CUES + 2 * bands) + expected * bands;
-    model->encode = read_dense(reader, "postfilter.encode.%s", 0, features, width);
-    COUNT (layer, config->layers) {
-        model->from_input[layer] = read_dense(reader, "postfilter.gru.%s_ih_l%d", layer, width, 3 * width);
-        model->from_hidden[layer] = read_dense(reader, "postfilter.gru.%s_hh_l%d", layer, width, 3 * width);
-    }
-    model->decode = read_dense(reader, "postfilter.decode.%s", 0, width, (1 + RATIOS + HINTS + CONTROLS) * bands);
-    model->refiner[0] =
-        read_convolution(reader, "first", 6 + RATIOS + HINTS + MEMORIES + expected, config->channels, 3, 1);
-    model->refiner[1] = read_convolution(reader, "second", config->channels, config->channels, 3, 2);
-    model->refiner[2] = read_convolution(reader, "last", config->channels, 2 + MEMORIES, 1, 1);
-    model->decay_profile = read_vector(reader, "decay_profile", config->partitions);
+    if (config->band_network) read_band_network(&model->band, config, reader);
+    if (config->token_network) read_token_network(&model->token, config, reader);
+    model->decay_profile = read_array(reader, "decay_profile", config->partitions, 1, 1);
     diffaec_lay_out_tables(model, &reader->arena);
 }
 
@@ -166,14 +227,11 @@ static const char *read_model(diffaec_model *model, Reader *reader, const void *
     reader->fields = member(reader->file.header, "model");
     if (!equals(member(reader->fields, "architecture"), "\"device\""))
         return "is not a model of the device architecture";
-    model->config = read_config(reader);
-    model->bins = model->config.block + 1;
-    model->probes = (model->config.block * 13 / 32 - first_probe(&model->config) + 1) / 2;
+    if ((error = read_config(reader, &model->config))) return error;
 
     /* The first pass checks every tensor, so that a header alone cannot ask for memory. */
     lay_out(model, reader);
-    if (reader->failed || reader->tensors_read != reader->file.count)
-        return "is damaged: its config and weights do not make a model";
+    if (reader->failed || reader->tensors_read != reader->file.count) return NO_MODEL;
     model->allocation = calloc(1, reader->arena.used + ALIGNMENT);
     if (!model->allocation) return "does not fit in memory";
     reader->arena = (Arena){aligned(model->allocation), 0};
@@ -203,4 +261,5 @@ void diffaec_model_free(diffaec_model *model) {
 }
 
 int diffaec_block(const diffaec_model *model) { return model->config.block; }
+int diffaec_far_channels(const diffaec_model *model) { return model->config.far_channels; }
 const char *diffaec_instructions(const diffaec_model *model) { return model->instructions; }

@@ -4,9 +4,6 @@
 
 #include "framing.h"
 
-#define LARGEST_DRIFT 300e-6f
-#define NEGLIGIBLE 6e-6f
-
 /* The angle is under 4, so the series of a quarter of it is enough. */
 static inline cvec on_the_circle(vec angle) {
     vec x = angle / 4, xx = x * x;
@@ -21,10 +18,10 @@ static inline cvec on_the_circle(vec angle) {
 
 static Spectrum slide(diffaec_call *call) {
     const diffaec_model *model = call->model;
-    float rate = *call->drift.data, least = NEGLIGIBLE * model->config.block;
+    float rate = *call->adaptive.drift.data, least = DRIFT_NEGLIGIBLE * model->config.block;
     float samples = rate * rate * rate / (rate * rate + least * least);
     Spectrum factor = spectrum(&call->work.slide, 0);
-    EACH (k, model->bins) put(factor, k, on_the_circle(-samples * vrow(&model->frequencies, 0)[k]));
+    EACH (k, model->config.bins) put(factor, k, on_the_circle(-samples * vrow(&model->frequencies, 0)[k]));
     ((float *)factor.imag)[model->config.block] = 0;
     return factor;
 }
@@ -38,20 +35,21 @@ static void apply_slide(const Spectra *weights, Spectrum factor) {
 
 static void learn_rate(diffaec_call *call, const vec *path_power) {
     const diffaec_model *model = call->model;
-    const vec *frequencies = vrow(&model->frequencies, 0), *far_level = vrow(&call->far_peak, 0);
+    const vec *frequencies = vrow(&model->frequencies, 0), *far_level = vrow(&call->adaptive.far_peak, 0);
     vec *turned = steering(call, TURN), above = splat(0), below = splat(0);
-    COUNT (b, model->config.partitions) {
-        Spectrum before = spectrum(&call->work.before, b), after = spectrum(&call->filter.weights, b);
-        EACH (k, model->bins)
+    COUNT (b, model->config.all_partitions) {
+        Spectrum before = spectrum(&call->work.before, b), after = spectrum(&call->adaptive.filter.weights, b);
+        EACH (k, model->config.bins)
             turned[k] = (b ? turned[k] : splat(0)) + times_conjugate(get(before, k), get(after, k)).imag;
     }
-    EACH (k, model->bins) {
+    EACH (k, model->config.bins) {
         vec weight = frequencies[k] * far_level[k];
         above += weight * turned[k], below += weight * frequencies[k] * path_power[k];
     }
-    float limit = LARGEST_DRIFT * model->config.block,
+    float limit = DRIFT_LARGEST * model->config.block,
           slid = clamp(total(above) / (total(below) + SILENCE), -limit, limit);
-    *call->drift.data = clamp(*call->drift.data + (float)model->config.drift_gain * slid, -limit, limit);
+    *call->adaptive.drift.data =
+        clamp(*call->adaptive.drift.data + (float)model->config.drift_gain * slid, -limit, limit);
 }
 
 #endif

@@ -2,27 +2,19 @@
 #ifndef DIFFAEC_ENVELOPES_H
 #define DIFFAEC_ENVELOPES_H
 
-#include "framing.h"
-
-#define CENTRE_MEMORY 0.8f
-#define SCORE_GAIN 60.f
-#define SHARPNESS 12.f
-
-/* The rows of `Work.per_delay`. */
-enum { COHERENCES, SCORES, SLOW_CORRELATIONS, FAST_CORRELATIONS, ATTENTION };
-
-static inline float *per_delay(diffaec_call *call, int which) { return row(&call->work.per_delay, which); }
+#include "delay.h"
 
 static void correlate_shapes(diffaec_call *call, const float *far_bands) {
-    static const float memories[] = {0.99f, 0.9f}, scant[] = {2, 0.2f};
-    EnvelopeState *state = &call->delay.shapes;
-    int probes = call->model->probes;
+    static const float memories[] = {ENVELOPES_SLOW_MEMORY, ENVELOPES_FAST_MEMORY},
+                       scant[] = {ENVELOPES_SLOW_SCANT, ENVELOPES_FAST_SCANT};
+    ShapesState *state = &call->delay.shapes;
+    int probes = call->model->config.probes;
     COUNT (signal, 2) {
         const float *real = row(&call->work.white.real, signal), *imag = row(&call->work.white.imag, signal);
         float *centre = row(&state->centres, signal), *shape = row(&call->work.shapes, signal);
         COUNT (k, probes) {
             shape[k] = real[k] * real[k] + imag[k] * imag[k] - centre[k];
-            centre[k] += (1 - CENTRE_MEMORY) * shape[k];
+            centre[k] += (1 - ENVELOPES_CENTRE_MEMORY) * shape[k];
         }
         float mean = sum_of((vec *)shape, probes) / probes;
         COUNT (k, probes) shape[k] -= mean;
@@ -35,12 +27,12 @@ static void correlate_shapes(diffaec_call *call, const float *far_bands) {
         const vec *played = vrow(&state->far_shapes, lag);
         vec product = splat(0), energy = splat(0);
         EACH (k, probes) product += played[k] * mic[k], energy += played[k] * played[k] + mic[k] * mic[k];
-        per_delay(call, SCORES)[lag] = total(product), per_delay(call, ATTENTION)[lag] = total(energy);
+        per_delay(call, PRODUCTS)[lag] = total(product), per_delay(call, ATTENTION)[lag] = total(energy);
     }
     COUNT (span, 2) {
         vec *products = vrow(&state->products, span), *energies = vrow(&state->energies, span);
         EACH (k, state->far_shapes.rows) {
-            products[k] = memories[span] * products[k] + ((vec *)per_delay(call, SCORES))[k] / (float)probes;
+            products[k] = memories[span] * products[k] + ((vec *)per_delay(call, PRODUCTS))[k] / (float)probes;
             energies[k] = memories[span] * energies[k] + ((vec *)per_delay(call, ATTENTION))[k] / (2.f * probes);
             ((vec *)per_delay(call, SLOW_CORRELATIONS + span))[k] = products[k] / (energies[k] + scant[span]);
         }
@@ -48,7 +40,22 @@ static void correlate_shapes(diffaec_call *call, const float *far_bands) {
 }
 
 static inline float shape_score(float correlation) {
-    return correlation > 0 ? SCORE_GAIN * correlation * correlation : 0;
+    return correlation > 0 ? ENVELOPES_SCORE_GAIN * correlation * correlation : 0;
+}
+
+static void shape_cues(diffaec_call *call, float *cues) {
+    COUNT (span, 2) {
+        const float *correlations = per_delay(call, SLOW_CORRELATIONS + span);
+        cues[span] = 4 * correlations[peak_of(&call->delay)];
+        cues[2 + span] = 4 * correlations[strongest(correlations, 0, call->model->config.delay_blocks)];
+    }
+}
+
+static void add_evidence(diffaec_call *call, const float *far_bands) {
+    correlate_shapes(call, far_bands);
+    COUNT (lag, call->model->config.delay_blocks)
+        per_delay(call, SCORES)[lag] += shape_score(per_delay(call, SLOW_CORRELATIONS)[lag]);
+    shape_cues(call, call->work.cues.data + CUES);
 }
 
 /* Correlations are within 1, so the softmax needs no offset. */
@@ -56,14 +63,35 @@ static void attend(diffaec_call *call, vec *attended) {
     const Grid *far_bands = &call->delay.shapes.far_bands;
     vec *slow = (vec *)per_delay(call, SLOW_CORRELATIONS), *fast = (vec *)per_delay(call, FAST_CORRELATIONS);
     float *weights = per_delay(call, ATTENTION);
-    EACH (k, far_bands->rows) ((vec *)weights)[k] = vexp(SHARPNESS * (slow[k] + fast[k]));
+    EACH (k, far_bands->rows) ((vec *)weights)[k] = vexp(ENVELOPES_SHARPNESS * (slow[k] + fast[k]));
     clear(weights + far_bands->rows, call->work.per_delay.stride - far_bands->rows);
     float sum = sum_of((vec *)weights, far_bands->rows);
     EACH (k, far_bands->columns) {
         vec weighed = splat(0);
         COUNT (lag, far_bands->rows) weighed += weights[lag] * vrow(far_bands, lag)[k];
-        attended[k] = weighed / sum;
+        attended[k] = weighed * (call->work.credit / sum);
     }
+}
+
+static float hole_cue(const float *samples, int block) {
+    float quarters[4] = {0}, sum = 0, least = INFINITY;
+    COUNT (i, block / 2)
+        COUNT (q, 4) quarters[q] += samples[q * block / 2 + i] * samples[q * block / 2 + i];
+    COUNT (q, 4) sum += quarters[q], least = smaller(least, quarters[q]);
+    return -logf((least + SILENCE) / (sum / 4 + SILENCE) + 1e-5f) / 4;
+}
+
+/* Given that the delay has moved. */
+static int has_jumped(const Grid *moments) {
+    return sum_of(vrow(moments, 2), moments->columns) < ENVELOPES_FITTING * sum_of(vrow(moments, 1), moments->columns);
+}
+
+/* Before `follow`. */
+static void start_over(FilterState *state) {
+    COUNT (b, state->uncertainty.rows)
+        EACH (k, state->uncertainty.columns)
+            vrow(&state->uncertainty, b)[k] += power(get(spectrum(&state->weights, b), k));
+    forget(&state->weights, 0, state->uncertainty.rows);
 }
 
 #endif

@@ -84,7 +84,7 @@ static Buffers forward_in_lanes(const diffaec_model *model, Buffers both) {
     both.now[model->config.block] = both.now[0];
     untangle(model, both.now, 1, 0.5f);
     both.now[0].imag = both.now[model->config.block].imag = splat(0);
-    for (int k = model->bins; k % LANES; k++) both.now[k] = czero();
+    for (int k = model->config.bins; k % LANES; k++) both.now[k] = czero();
     return both;
 }
 

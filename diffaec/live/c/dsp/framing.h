@@ -4,8 +4,6 @@
 
 #include "fourier.h"
 
-#define SILENCE 1e-12f
-
 static inline vec power(cvec z) { return z.real * z.real + z.imag * z.imag; }
 static inline vec smooth(vec average, vec value, double memory) {
     return (float)memory * average + (float)(1 - memory) * value;
@@ -34,7 +32,7 @@ static void apply_window(diffaec_call *call, int signal) {
 static void take_power(diffaec_call *call, int which, int signal) {
     Spectrum from = heard(call, signal);
     vec *to = powers(call, which);
-    EACH (k, call->model->bins) to[k] = power(get(from, k));
+    EACH (k, call->model->config.bins) to[k] = power(get(from, k));
 }
 
 static void synthesise(diffaec_call *call, float *out) {

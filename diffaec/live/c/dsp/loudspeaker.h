@@ -4,12 +4,6 @@
 
 #include "kalman.h"
 
-#define CURVE_PEAK_MEMORY 0.9999f
-#define CURVE_MEMORY 0.997f
-#define HASTE 3.f
-#define PRIOR 100.f
-#define LARGEST_WEIGHT 1.5f
-
 static float loudest(const float *samples, int count) {
     vec most = splat(0);
     float lanes[LANES], found = 0;
@@ -23,11 +17,11 @@ static float loudest(const float *samples, int count) {
 
 /* Bends the frame in row SOUND, and leaves its shapes in the rows from SHAPE on. */
 static void play(diffaec_call *call) {
-    static const float knees[] = {0.12f, 0.23f, 0.42f};
-    LoudspeakerState *state = &call->loudspeaker;
+    static const float knees[] = LOUDSPEAKER_KNEES;
+    LoudspeakerState *state = &call->adaptive.loudspeaker;
     int samples = 2 * call->model->config.block;
     float peak = *state->peak.data =
-        larger(CURVE_PEAK_MEMORY * *state->peak.data, loudest(frame(call, SOUND), samples));
+        larger(LOUDSPEAKER_PEAK_MEMORY * *state->peak.data, loudest(frame(call, SOUND), samples));
     vec *sound = (vec *)frame(call, SOUND);
     EACH (k, samples) {
         vec within[SHAPES], bent = splat(0);
@@ -42,21 +36,21 @@ static void play(diffaec_call *call) {
 
 /* Once those rows have been transformed. */
 static void remember_shapes(diffaec_call *call) {
-    COUNT (i, SHAPES) push_spectrum(&call->loudspeaker.spectra, heard(call, SHAPE + SHAPES - 1 - i));
+    COUNT (i, SHAPES) push_spectrum(&call->adaptive.loudspeaker.spectra, heard(call, SHAPE + SHAPES - 1 - i));
 }
 
 /* The products of each shape's echo, the whole echo and the error, with the echo's gain eliminated. */
 static void evidence(diffaec_call *call, const vec *variance, float products[SHAPES + 2][SHAPES + 2]) {
-    const Spectra *shapes = &call->loudspeaker.spectra;
+    const Spectra *shapes = &call->adaptive.loudspeaker.spectra;
     int count = shapes->real.rows / SHAPES;
     Spectrum sources[CURVE_PARTITIONS][SHAPES + 1], weights[CURVE_PARTITIONS], error = heard(call, OWN);
     COUNT (b, count) {
         COUNT (i, SHAPES) sources[b][i] = spectrum(shapes, b * SHAPES + i);
-        sources[b][SHAPES] = spectrum(&call->filter.far_end, b), weights[b] = spectrum(&call->work.before, b);
+        sources[b][SHAPES] = spectrum(&call->adaptive.filter.far_end, b), weights[b] = spectrum(&call->work.before, b);
     }
     vec sums[SHAPES + 1][SHAPES + 2];
     memset(sums, 0, sizeof sums);
-    EACH (k, call->model->bins) {
+    EACH (k, call->model->config.bins) {
         cvec rows[SHAPES + 2];
         vec inverse = 1 / variance[k];
         COUNT (i, SHAPES + 1) rows[i] = czero();
@@ -74,25 +68,25 @@ static void evidence(diffaec_call *call, const vec *variance, float products[SHA
 }
 
 static void learn_curve(diffaec_call *call, const vec *variance) {
-    LoudspeakerState *state = &call->loudspeaker;
+    LoudspeakerState *state = &call->adaptive.loudspeaker;
     float products[SHAPES + 2][SHAPES + 2], effect[SHAPES], above = 0, below = 0;
     float *weights = state->weights.data, *unsolved = state->unsolved.data;
     evidence(call, variance, products);
     COUNT (i, SHAPES)
-        unsolved[i] =
-            CURVE_MEMORY * unsolved[i] + HASTE * products[i][SHAPES + 1] - (1 - CURVE_MEMORY) * PRIOR * weights[i];
+        unsolved[i] = LOUDSPEAKER_MEMORY * unsolved[i] + LOUDSPEAKER_HASTE * products[i][SHAPES + 1] -
+                      (1 - LOUDSPEAKER_MEMORY) * LOUDSPEAKER_PRIOR * weights[i];
     COUNT (i, SHAPES) {
         float *precision = row(&state->precision, i);
-        effect[i] = PRIOR * unsolved[i];
+        effect[i] = LOUDSPEAKER_PRIOR * unsolved[i];
         COUNT (j, SHAPES) {
-            precision[j] = CURVE_MEMORY * precision[j] + products[i][j] / FRAME_OVER_BLOCK;
+            precision[j] = LOUDSPEAKER_MEMORY * precision[j] + products[i][j] / KALMAN_FRAME_OVER_BLOCK;
             effect[i] += precision[j] * unsolved[j];
         }
         above += unsolved[i] * unsolved[i], below += unsolved[i] * effect[i];
     }
     float length = above / (fabsf(below) + 1e-6f);
     COUNT (i, SHAPES) {
-        weights[i] = clamp(weights[i] + length * unsolved[i], -LARGEST_WEIGHT, LARGEST_WEIGHT);
+        weights[i] = clamp(weights[i] + length * unsolved[i], -LOUDSPEAKER_LARGEST_WEIGHT, LOUDSPEAKER_LARGEST_WEIGHT);
         unsolved[i] -= length * effect[i];
     }
 }

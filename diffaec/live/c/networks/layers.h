@@ -4,12 +4,12 @@
 
 #include "../dsp/framing.h"
 
-static inline vec weight_at(const Dense *layer, size_t index, int half) {
+static inline vec weight_at(const void *weights, size_t index, int half) {
 #if LANES > 1
-    if (half) return from_half((const uint16_t *)layer->weights + index);
+    if (half) return from_half((const uint16_t *)weights + index);
 #endif
     (void)half;
-    return *(const vec *)((const float *)layer->weights + index);
+    return unaligned((const float *)weights + index);
 }
 
 static inline void dense_as(const Dense *layer, const float *inputs, float *outputs, int half) {
@@ -19,7 +19,7 @@ static inline void dense_as(const Dense *layer, const float *inputs, float *outp
         COUNT (i, layer->inputs) {
             vec input = splat(inputs[i]);
             size_t start = (size_t)first * layer->inputs + (size_t)i * PANEL;
-            EACH (k, PANEL) sums[k] += input * weight_at(layer, start + k * LANES, half);
+            EACH (k, PANEL) sums[k] += input * weight_at(layer->weights, start + k * LANES, half);
         }
         EACH (k, PANEL) ((vec *)(outputs + first))[k] = sums[k];
     }
@@ -62,25 +62,93 @@ static void along_frequency(const Convolution *layer, const Grid *from, const Gr
         }
 }
 
-/* Returns the last layer's new state. */
-static const float *gru_step(diffaec_call *call, const float *inputs) {
-    const diffaec_model *model = call->model;
-    int width = model->config.width;
-    float *from_input = row(&call->work.gates, 0), *from_hidden = row(&call->work.gates, 1);
-    COUNT (layer, model->config.layers) {
-        vec *hidden = vrow(&call->postfilter.hidden[layer], 0);
-        dense(&model->from_input[layer], inputs, from_input);
-        dense(&model->from_hidden[layer], (float *)hidden, from_hidden);
-        EACH (k, width) {
-            const float *input = from_input + k * LANES, *state = from_hidden + k * LANES;
-            vec reset = sigmoid(unaligned(input) + unaligned(state));
-            vec keep = sigmoid(unaligned(input + width) + unaligned(state + width));
-            vec fresh = vtanh(unaligned(input + 2 * width) + reset * unaligned(state + 2 * width));
-            hidden[k] = fresh + keep * (hidden[k] - fresh);
-        }
-        inputs = (float *)hidden;
+static inline void gru_gates(const float *from_input, const float *from_hidden, vec *hidden, int width) {
+    EACH (k, width) {
+        const float *input = from_input + k * LANES, *state = from_hidden + k * LANES;
+        vec reset = sigmoid(unaligned(input) + unaligned(state));
+        vec keep = sigmoid(unaligned(input + width) + unaligned(state + width));
+        vec fresh = vtanh(unaligned(input + 2 * width) + reset * unaligned(state + 2 * width));
+        hidden[k] = fresh + keep * (hidden[k] - fresh);
     }
-    return inputs;
 }
+
+static void gru_step(diffaec_call *call, const Gru *gru, const float *inputs, const Grid *hidden) {
+    float *from_input = row(&call->work.gates, 0), *from_hidden = row(&call->work.gates, 1);
+    dense(&gru->from_input, inputs, from_input), dense(&gru->from_hidden, hidden->data, from_hidden);
+    gru_gates(from_input, from_hidden, vrow(hidden, 0), hidden->columns);
+}
+
+/* Rows of floats that are no ring, and need not be aligned. */
+typedef struct {
+    float *data;
+    int stride;
+} Rows;
+
+static inline Rows rows_of(const Grid *grid, int first) { return (Rows){row(grid, first), grid->stride}; }
+static inline Rows rows_from(Rows rows, int first, int column) {
+    return (Rows){rows.data + (size_t)first * rows.stride + column, rows.stride};
+}
+
+/* A tile of `left` (rows, count) times `right` (count, outputs), plus `bias` if there is one. */
+static inline void tile_product(Rows left, const void *right, int right_stride, int half, int count, const float *bias,
+                                Rows to) {
+    enum { VECTORS = TILE_OUTPUTS / LANES };
+    vec sums[TILE_ROWS][VECTORS];
+    COUNT (r, TILE_ROWS)
+        COUNT (v, VECTORS) sums[r][v] = bias ? unaligned(bias + v * LANES) : splat(0);
+    COUNT (i, count) {
+        vec weights[VECTORS];
+        COUNT (v, VECTORS) weights[v] = weight_at(right, (size_t)i * right_stride + v * LANES, half);
+        COUNT (r, TILE_ROWS) {
+            vec input = splat(left.data[r * left.stride + i]);
+            COUNT (v, VECTORS) sums[r][v] += input * weights[v];
+        }
+    }
+    COUNT (r, TILE_ROWS)
+        COUNT (v, VECTORS) memcpy(to.data + r * to.stride + v * LANES, &sums[r][v], sizeof(vec));
+}
+
+static inline void dense_rows_as(const Dense *layer, Rows from, int rows, Rows to, int half) {
+    for (int first = 0; first < layer->outputs; first += TILE_OUTPUTS) {
+        size_t start = (size_t)(first / PANEL) * layer->inputs * PANEL + first % PANEL;
+        const char *weights = (const char *)layer->weights + start * (half ? 2 : 4);
+        for (int r = 0; r < rows; r += TILE_ROWS)
+            tile_product(rows_from(from, r, 0), weights, PANEL, half, layer->inputs, layer->bias + first,
+                         rows_from(to, r, first));
+    }
+}
+
+/* `dense` for each of several rows. It reads and writes whole tiles. */
+static void dense_rows(const Dense *layer, Rows from, int rows, Rows to) {
+    if (layer->half)
+        dense_rows_as(layer, from, rows, to, 1);
+    else
+        dense_rows_as(layer, from, rows, to, 0);
+}
+
+/* Each head overwrites what the one before has written past its own channels. */
+static void across_tokens(const float *matrices, int heads, const Grid *from, const Grid *to, int tokens, int width) {
+    COUNT (head, heads)
+        for (int first = head * width / heads; first < (head + 1) * width / heads; first += TILE_OUTPUTS)
+            for (int r = 0; r < tokens; r += TILE_ROWS) {
+                Rows matrix = {(float *)matrices + ((size_t)head * tokens + r) * tokens, tokens};
+                tile_product(matrix, from->data + first, from->stride, 0, tokens, NULL,
+                             rows_from(rows_of(to, 0), r, first));
+            }
+}
+
+/* torch's LayerNorm, for a width of whole vectors. */
+static void normalise(const Norm *norm, const Grid *from, const Grid *to, int rows, int width) {
+    COUNT (r, rows) {
+        const vec *values = vrow(from, r);
+        vec squares = splat(0), *result = vrow(to, r);
+        float mean = sum_of(values, width) / width;
+        EACH (k, width) squares += (values[k] - mean) * (values[k] - mean);
+        float scale = 1 / sqrtf(total(squares) / width + 1e-5f);
+        EACH (k, width) result[k] = (values[k] - mean) * scale * ((vec *)norm->weight)[k] + ((vec *)norm->bias)[k];
+    }
+}
+
+static inline vec silu(vec value) { return value * sigmoid(value); }
 
 #endif

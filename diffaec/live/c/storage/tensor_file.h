@@ -7,7 +7,7 @@
 #include "../grid.h"
 #include "json.h"
 
-enum { FORMAT_VERSION = 1, MOST_TENSORS = 80, LONGEST_HEADER = 4096 };
+enum { FORMAT_VERSION = 1, MOST_TENSORS = 256, LONGEST_HEADER = 4096 };
 
 typedef struct {
     Text name;

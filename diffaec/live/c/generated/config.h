@@ -1,0 +1,81 @@
+/* Written by `python -m diffaec.live.generate`. Change the Python, and run that. */
+/* clang-format off */
+#ifndef DIFFAEC_GENERATED_CONFIG_H
+#define DIFFAEC_GENERATED_CONFIG_H
+
+typedef struct {
+    int block;
+    int partitions;
+    double transition;
+    int delay_blocks;
+    double drift_gain;
+    int learned_control;
+    int guard;
+    int bands;
+    int width;
+    int layers;
+    int channels;
+    int give_back;
+    int loudspeaker;
+    int declip;
+    double slow_memory;
+    int envelopes;
+    int leakage;
+    int holes;
+    int replies;
+    double comfort_noise;
+    double kept_noise;
+    int revision;
+    int summary_width;
+    int far_channels;
+    int second_partitions;
+    int sidetone_blocks;
+    int dc_blocker;
+    int overload;
+    int mute;
+    int all_partitions; /* derived */
+    int band_network; /* derived */
+    int bins; /* derived */
+    int cues; /* derived */
+    int curve_partitions; /* derived */
+    int delay_line; /* derived */
+    int probes; /* derived */
+    int signals; /* derived */
+    int stereo; /* derived */
+    int token_network; /* derived */
+    int tokens; /* derived */
+    int tracks_noise; /* derived */
+} Config;
+
+#define CONFIG_FIELDS(FLAG, WHOLE, REAL) \
+    WHOLE(block, 256, 4, 4096) \
+    WHOLE(partitions, 10, 2, 256) \
+    REAL(transition, 0.9995, 0, 1) \
+    WHOLE(delay_blocks, 66, 1, 1024) \
+    REAL(drift_gain, 0.01, 0, 1) \
+    FLAG(learned_control, 1) \
+    FLAG(guard, 1) \
+    WHOLE(bands, 48, 2, 4097) \
+    WHOLE(width, 192, 1, 8192) \
+    WHOLE(layers, 2, 1, 16) \
+    WHOLE(channels, 16, 1, 512) \
+    FLAG(give_back, 1) \
+    FLAG(loudspeaker, 0) \
+    FLAG(declip, 0) \
+    REAL(slow_memory, 0.0, 0, 1) \
+    FLAG(envelopes, 0) \
+    FLAG(leakage, 0) \
+    FLAG(holes, 0) \
+    FLAG(replies, 0) \
+    REAL(comfort_noise, 0.0, 0, 1) \
+    REAL(kept_noise, 0.0, 0, 1) \
+    WHOLE(revision, 1, 1, 1073741824) \
+    WHOLE(summary_width, 128, 1, 1024) \
+    WHOLE(far_channels, 1, 1, 2) \
+    WHOLE(second_partitions, 0, 0, 128) \
+    WHOLE(sidetone_blocks, 6, 1, 6) \
+    FLAG(dc_blocker, 0) \
+    FLAG(overload, 0) \
+    FLAG(mute, 0)
+
+#endif
