@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from diffaec import __version__
-from diffaec.recordings.pcm import FORMATS as PCM_FORMATS
+from diffaec.audio.pcm import FORMATS as PCM_FORMATS
 
 CANCEL_FORMS = """\
 forms:
@@ -94,11 +94,43 @@ def make_parser() -> argparse.ArgumentParser:
     train.add_argument("--steps", type=int, metavar="N", help="in place of the recipe's")
     train.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a recipe key")
 
-    score = verbs.add_parser("score", help="measure models on a folder of calls")
+    data = verbs.add_parser("data", help="fetch public speech, rooms and noise to train on; the same command resumes")
+    data.add_argument("folder", type=Path, metavar="DIR", help="what `train --data` then takes")
+    data.add_argument("--hours", type=int, choices=(100, 460, 960), default=460, help="of speech; default: %(default)s")
+    data.add_argument("--only", nargs="+", choices=("speech", "rir", "noise"), help="noise comes with music")
+    data.add_argument("--mirror", metavar="URL", help="of https://www.openslr.org/resources")
+    data.add_argument("--list", action="store_true", help="show the corpora and their licences, and fetch nothing")
+
+    score = verbs.add_parser("score", help="measure cancellers on a folder of calls")
     score.add_argument("folder", type=Path, metavar="DIR", help="calls, laid out as for train --calls")
-    score.add_argument("--model", nargs="+", action="extend", metavar="NAME_OR_PATH", help="default: default")
+    score.add_argument(
+        "--model", nargs="+", action="extend", metavar="NAME_OR_PATH", help="or aec3, speex or none; default: default"
+    )
+    score.add_argument(
+        "--outputs", nargs="+", action="extend", default=[], type=Path, metavar="DIR", help="another system's results"
+    )
+    score.add_argument("--rate", type=int, choices=(16000, 48000), help="default: 48000 for real calls at that rate")
+    score.add_argument("--format", choices=("markdown", "csv", "latex"), help="print only the summary, in this form")
     score.add_argument("--split", choices=("train", "valid", "test"), help="default: all calls")
     score.add_argument("--json", action="store_true", help="print one JSON object for each call and model")
+
+    compare = verbs.add_parser(
+        "compare", help="train variants and score them on the same calls; the same command resumes"
+    )
+    compare.add_argument("recipe", nargs="+", metavar="RECIPE", help="as for train; several are each a variant")
+    compare.add_argument("--vary", action="append", default=[], metavar="KEY=A,B", help="a recipe key and its values")
+    compare.add_argument("--seeds", type=_whole(1), default=3, metavar="N", help="default: %(default)s")
+    compare.add_argument("--out", type=Path, metavar="DIR", default=Path("runs/compare"), help="default: %(default)s")
+    compare.add_argument("--data", type=Path, metavar="DIR", help="speech and rooms to simulate calls from; or demo")
+    compare.add_argument("--calls", type=Path, metavar="DIR", help="with --data, to score on; without, to train on too")
+    compare.add_argument("--speech", type=Path, metavar="DIR", help="as for train")
+    compare.add_argument("--steps", type=_whole(1), metavar="N", help="of each run")
+    compare.add_argument("--seconds", type=float, metavar="S", help="of training for each run, in place of equal steps")
+    compare.add_argument("--test-scenes", type=_whole(1), default=24, metavar="N", help="simulated calls to score on")
+    compare.add_argument("--device", nargs="+", action="extend", metavar="NAME", help="to spread the runs over")
+    compare.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of every variant"
+    )
 
     check = verbs.add_parser("check", help="check a GPU against the CPU, and measure its speed")
     check.add_argument("--model", nargs="+", default=["default", "paper"], metavar="NAME_OR_PATH")
@@ -112,7 +144,7 @@ def make_parser() -> argparse.ArgumentParser:
             "--model",
             default="default",
             metavar="NAME_OR_PATH",
-            help="default, default-1, paper, paper-joint or a file",
+            help="default, default-1, default-2, paper, paper-joint or a file",
         )
     for verb in (cancel, export):
         verb.add_argument(

@@ -3,20 +3,23 @@
 import argparse
 import sys
 import time
+import warnings
 
 import torch
 from torch import Tensor
 
 from diffaec import metrics
+from diffaec.audio.excerpts import read_audio
 from diffaec.cli.demo import DEMO_CALL
 from diffaec.config import SAMPLE_RATE
+from diffaec.fast.failures import COULD_NOT_COMPILE
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import load
-from diffaec.scenes.corpus import read_audio
+from diffaec.torch_internals import can_compile, skipped_cuda_graphs
 from diffaec.training.hardware import choose_device, has_bfloat16
 
 # The least agreement in dB, of outputs and of gradients.
-LIMITS = {torch.float32: (50, 25), torch.bfloat16: (15, 3), torch.float16: (25, 8)}
+LIMITS = {torch.float32: (50, 25), torch.bfloat16: (15, 10), torch.float16: (25, 12)}
 
 
 def _step(aec: Canceller, mic: Tensor, far: Tensor, precision: torch.dtype) -> tuple[list[Tensor], float]:
@@ -51,11 +54,20 @@ def check(options: argparse.Namespace) -> int:
             for way in ways:
                 aec = load(model).to(device)
                 aec.fuse, aec.cuda_graphs = way != "eager", way == "CUDA graphs"
-                found, seconds = [_step(aec, mic, far, precision) for _ in range(3)][-1]  # the first two warm up
+                skips = skipped_cuda_graphs()
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    found, seconds = [_step(aec, mic, far, precision) for _ in range(3)][-1]  # the first two warm up
+                causes = [str(each.message) for each in caught if str(each.message).startswith(COULD_NOT_COMPILE)]
+                causes += ["torch did not record a CUDA graph"] * (aec.cuda_graphs and skipped_cuda_graphs() > skips)
+                causes += ["compiling is switched off"] * (way != "eager" and not can_compile())
+                for cause in causes[:1]:
+                    print(f"diffaec: {cause}", file=sys.stderr)
                 agreements = [metrics.erle(a, a - b).item() for a, b in zip(expected, found, strict=True)]
                 agrees = all(value > limit for value, limit in zip(agreements, LIMITS[precision], strict=True))
-                failed |= not agrees
+                failed |= not agrees or bool(causes)
+                verdict = "DID NOT RUN" if causes else "agrees" if agrees else "DIFFERS"
                 cells = [model, str(precision).removeprefix("torch."), way, *(f"{value:.0f}" for value in agreements)]
-                cells += [f"{seconds:.2f}", f"{plain_seconds / seconds:.1f}", "agrees" if agrees else "DIFFERS"]
+                cells += [f"{seconds:.2f}", f"{plain_seconds / seconds:.1f}", verdict]
                 print(f"| {' | '.join(cells)} |", flush=True)
     return int(failed)

@@ -3,28 +3,18 @@
 import argparse
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 import torch
 
+from diffaec.fast.failures import first_line, is_out_of_memory
 from diffaec.scenes.corpus import Folders
-from diffaec.scenes.demo_corpus import write_demo_corpus
+from diffaec.scenes.demo_corpus import FOR_THE_DEMO, write_demo_corpus
 from diffaec.training import data, loop
-from diffaec.training.checkpoint import BEST_MODEL
 from diffaec.training.hardware import choose_device, join_workers, keep_freed_memory
-from diffaec.training.recipe import read_recipe
-
-# Small enough to show a falling loss within a minute or two on a CPU. `--set` overrides them.
-FOR_THE_DEMO = [
-    "steps=60",
-    "batch=6",
-    "scene_chunks=6",
-    "warmup_steps=5",
-    "valid_scenes=6",
-    "valid_every=15",
-    "fuse=false",
-]
+from diffaec.training.recipe import BEST_MODEL, read_recipe
 
 
 def _train(options: argparse.Namespace, stack: ExitStack) -> None:
@@ -32,28 +22,39 @@ def _train(options: argparse.Namespace, stack: ExitStack) -> None:
     steps = [] if options.steps is None else [f"steps={options.steps}"]
     recipe = read_recipe(options.recipe, FOR_THE_DEMO * is_demo + options.set + steps)
     folder = write_demo_corpus(Path(stack.enter_context(tempfile.TemporaryDirectory()))) if is_demo else options.data
+    source: data.Data | Folders
     if options.calls:
         source = data.from_folder(options.calls, options.speech or (folder / "speech" if folder else None))
-    elif folder is None and not (options.speech and options.rooms):
-        raise ValueError("give --data, or --calls, or both --speech and --rooms; `--data demo` needs no download")
+    elif folder is None and not options.speech:
+        raise ValueError("give --data, --calls or --speech; `--data demo` needs no download")
     else:
-        source = data.from_corpus(recipe, Folders.under(folder, options.speech, options.rooms))
+        source = Folders.under(folder, options.speech, options.rooms)
     workers = stack.enter_context(join_workers(choose_device(options.device)))
     progress = loop.train(recipe, source, options.out, workers).progress
     if workers.leads:
         print(f"{progress.step} steps, {progress.skipped} skipped; wrote {options.out / BEST_MODEL}")
 
 
-def train(options: argparse.Namespace) -> int:
+def as_training_command(verb: str, work: Callable[[], None]) -> int:
+    """Set the process up for training, and turn what may end it into a line and an exit code."""
     keep_freed_memory()
     torch.set_flush_denormal(True)  # decaying states otherwise end in numbers that many processors handle slowly
     try:
-        with ExitStack() as stack:
-            _train(options, stack)
+        work()
     except ValueError as error:
-        print(f"train: {error}", file=sys.stderr)
+        print(f"{verb}: {error}", file=sys.stderr)
+        return 1
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        print(f"{verb}: out of memory; lower batch or chunk_blocks ({first_line(error)})", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("train: interrupted; the same command resumes from the last checkpoint", file=sys.stderr)
+        print(f"{verb}: interrupted; the same command resumes from the last checkpoint", file=sys.stderr)
         return 130
     return 0
+
+
+def train(options: argparse.Namespace) -> int:
+    with ExitStack() as stack:
+        return as_training_command("train", lambda: _train(options, stack))

@@ -6,26 +6,22 @@ import math
 import os
 import re
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
+from diffaec.audio.excerpts import check_audio, read_audio
+from diffaec.audio.finding import is_named_as_audio
+from diffaec.audio.pairing import list_calls
 from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError, PathName
-from diffaec.scenes.corpus import SUFFIXES, audio_seconds, read_audio, split_named
+from diffaec.scenes.corpus import split_named
+from diffaec.scenes.skipping import checking, describe_skipped
 
-ROLES = {"mic": "mic", "lpb": "far", "far": "far", "near": "near", "echo": "echo"}
-CHALLENGE_FOLDERS = {
-    "nearend_mic_signal": "mic",
-    "farend_speech": "far",
-    "nearend_speech": "near",
-    "echo_signal": "echo",
-}
-_NAME = re.compile(rf"(?:(.*)[_-])?({'|'.join(ROLES)})", re.IGNORECASE)
-_FILE_ID = re.compile(r".*fileid_(\d+)")
+# The challenge's real recordings are named for their device, and then for what happens in them.
+_SCENARIO = re.compile(r"[_-](sweep|doubletalk|(far|near)end[_-]singletalk).*", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,13 +36,13 @@ class Call:
     speaker: str = ""
 
     def read(
-        self, start: int = 0, count: int | None = None
+        self, start: int = 0, count: int | None = None, rate: int = SAMPLE_RATE
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
         """Microphone, far end, talker and echo, each cut or padded to the microphone's length."""
-        mic = read_audio(self.mic, start, count)[:count]
+        mic = read_audio(self.mic, start, count, rate)[:count]
 
         def like_mic(path: Path) -> np.ndarray:
-            samples = read_audio(path, start, count)[: len(mic)]
+            samples = read_audio(path, start, count, rate)[: len(mic)]
             return np.pad(samples, (0, len(mic) - len(samples)))
 
         near = like_mic(self.near) * np.float32(self.near_scale) if self.near else None
@@ -58,24 +54,39 @@ class Calls:
     folder: Path
     calls: list[Call] = field(default_factory=list)
     skipped: list[FileError] = field(default_factory=list)
+    sweeps: int = 0  # recordings of a test signal, which are no calls
 
     def with_splits(self) -> "Calls":
-        """Calls of no split train. Where none validates, a tenth of those that train do, by speaker if known."""
+        """Calls of no split train. Where none validates, a tenth of them do, by speaker or device if known."""
         calls = [call if call.split else replace(call, split="train") for call in self.calls]
         if not any(call.split == "valid" for call in calls):
             training = [call for call in calls if call.split == "train"]
-            by_speaker = len({call.speaker for call in training}) >= 10
+
+            def device(call: Call) -> str:
+                return (
+                    call.mic.with_name(_SCENARIO.sub("", call.mic.name) or call.mic.name)
+                    .relative_to(self.folder)
+                    .as_posix()
+                )
+
+            by_speaker, by_device = len({call.speaker for call in training}) >= 10, len(set(map(device, training))) > 1
 
             def group(call: Call) -> str:
-                return call.speaker if by_speaker else call.mic.relative_to(self.folder).as_posix()
+                return (
+                    call.speaker
+                    if by_speaker
+                    else device(call)
+                    if by_device
+                    else call.mic.relative_to(self.folder).as_posix()
+                )
 
-            groups = sorted(set(map(group, training)), key=lambda name: (zlib.crc32(name.encode()), name))
+            groups = sorted(set(map(group, training)), key=lambda name: (zlib.crc32(os.fsencode(name)), name))
             held = set(groups[: max(1, len(groups) // 10)] if len(groups) > 1 else ())
             calls = [
                 replace(call, split="valid") if call.split == "train" and group(call) in held else call
                 for call in calls
             ]
-        return Calls(self.folder, calls, self.skipped)
+        return Calls(self.folder, calls, self.skipped, self.sweeps)
 
     def of(self, split: str) -> list[Call]:
         return [call for call in self.calls if call.split == split]
@@ -94,9 +105,9 @@ class Calls:
                 if alone := sum(call.near is None for call in calls):
                     parts.append(f"{alone} with the far end alone")
                 yield f"calls, {split}: {', '.join(parts)}{' (not used)' * (split == 'test')}"
-        for cause, count in Counter(error.cause for error in self.skipped).most_common():
-            first = next(error.path for error in self.skipped if error.cause == cause)
-            yield f"skipped: {first}{f' and {count - 1} more' * (count > 1)}: {cause}"
+        if self.sweeps:
+            yield f"left out: {self.sweeps} sweeps, which are no calls"
+        yield from describe_skipped(self.skipped)
 
 
 def _read_meta(path: Path) -> dict[int, tuple[str | None, float, str]]:
@@ -133,35 +144,18 @@ def _read_meta(path: Path) -> dict[int, tuple[str | None, float, str]]:
     return found
 
 
-def _group_files(found: Calls) -> dict[tuple[Path, str | int], dict[str, list[Path]]]:
-    """Audio files by call and role. A call is a folder with a name, or in the challenge's layout with a number."""
-    groups: dict[tuple[Path, str | int], dict[str, list[Path]]] = {}
-    for parent, folders, names in os.walk(found.folder, followlinks=True):
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        here = Path(parent)
-        for name in sorted(names):
-            stem, suffix = os.path.splitext(name)
-            if name.startswith(".") or suffix.lower() not in SUFFIXES:
-                continue
-            if here.name in CHALLENGE_FOLDERS and (match := _FILE_ID.fullmatch(stem)):
-                groups.setdefault((here.parent, int(match[1])), {}).setdefault(CHALLENGE_FOLDERS[here.name], []).append(
-                    here / name
-                )
-            elif match := _NAME.fullmatch(stem):
-                groups.setdefault((here, match[1] or ""), {}).setdefault(ROLES[match[2].lower()], []).append(
-                    here / name
-                )
-            else:
-                found.skipped.append(FileError(here / name, "its name ends in none of _mic, _lpb, _far and _near"))
-    return groups
-
-
 def find_calls(folder: PathName) -> Calls:
     """The calls in a folder and below it, and why each other audio file is in none."""
     found, metas = Calls(Path(folder)), dict[Path, dict[int, tuple[str | None, float, str]]]()
     if not found.folder.is_dir():
         raise FileError(folder, "is not a folder")
-    for (parent, name), roles in _group_files(found).items():
+    listing = list_calls(found.folder)
+    unnamed = filter(is_named_as_audio, listing.unnamed)
+    found.skipped += [FileError(path, "its name ends in none of _mic, _lpb, _far and _near") for path in unnamed]
+    for (parent, name), roles in checking(listing.calls.items(), folder, "call"):
+        if isinstance(name, str) and re.search(r"(^|[_-])sweep$", name, re.IGNORECASE):
+            found.sweeps += 1
+            continue
         files = {role: paths[0] for role, paths in roles.items()}
         first = files.get("mic") or next(iter(files.values()))
         named = [split_named(part) for part in parent.relative_to(found.folder).parts]
@@ -181,7 +175,7 @@ def find_calls(folder: PathName) -> Calls:
                     raise FileError(first, "meta.csv has no row for it")
                 listed, scale, speaker = metas[parent][name]
                 split = listed or split
-            seconds = {role: audio_seconds(path) for role, path in files.items()}
+            seconds = {role: check_audio(path) for role, path in files.items()}
         except FileError as error:
             found.skipped.append(error)
         else:

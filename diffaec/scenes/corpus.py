@@ -1,24 +1,27 @@
 """Folders of speech, room responses, noise and music, read on demand."""
 
 import copy
+import os
 import re
 import zlib
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import soundfile
 import soxr
 
+from diffaec.audio.excerpts import check_audio as check_audio
+from diffaec.audio.excerpts import read_audio as read_audio
+from diffaec.audio.finding import is_named_as_audio, walk
 from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError, PathName
-from diffaec.storage.files import check_readable
+from diffaec.scenes.made_rooms import made_room
+from diffaec.scenes.skipping import checking, first_readable
 
-SUFFIXES = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff"}
 _SUBSET = r"(set|data|\d+)?([-_. ].*)?"
 SPLIT_FOLDERS = {
     "train": r"(.*[-_. ])?train(ing)?" + _SUBSET,
@@ -27,50 +30,8 @@ SPLIT_FOLDERS = {
 }
 CACHE_BYTES = 1 << 30
 ROOM_SAMPLES = 3 * SAMPLE_RATE // 2
+MADE_ROOMS = 256
 LEAD_SAMPLES = 48  # of a room response, kept ahead of its peak
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[soundfile.SoundFile]:
-    check_readable(path)
-    try:
-        with soundfile.SoundFile(path) as file:
-            yield file
-    except soundfile.LibsndfileError as error:
-        raise FileError(path, f"cannot be read as audio: {error.error_string}") from error
-
-
-def audio_seconds(path: Path) -> float:
-    """From the header alone."""
-    with _open(path) as file:
-        if not 0 < file.frames < 1 << 40:
-            raise FileError(path, "holds no audio, or is truncated")
-        return file.frames / file.samplerate
-
-
-def check_audio(path: Path) -> float:
-    """The file's seconds. Reads the header and the end, which finds foreign and truncated files without decoding."""
-    with _open(path) as file:
-        if 0 < file.frames < 1 << 40:
-            file.seek(max(0, file.frames - 16))
-        if not 0 < file.frames < 1 << 40 or len(file.read(16)) == 0:
-            raise FileError(path, "holds no audio, or is truncated")
-        stores_floats, seconds = file.subtype in ("FLOAT", "DOUBLE"), file.frames / file.samplerate
-    if stores_floats:
-        read_audio(path)
-    return seconds
-
-
-def read_audio(path: Path, start: int = 0, count: int | None = None) -> np.ndarray:
-    """The first channel at 16 kHz; or about `count` of those samples, from `start`."""
-    with _open(path) as file:
-        rate = file.samplerate
-        if start:
-            file.seek(min(file.frames, round(start * rate / SAMPLE_RATE)))
-        samples = file.read(-1 if count is None else -(-count * rate // SAMPLE_RATE), "float32", always_2d=True)[:, 0]
-    if not np.isfinite(samples).all():
-        raise FileError(path, "holds NaN or infinite samples")
-    return samples if rate == SAMPLE_RATE else soxr.resample(samples, rate, SAMPLE_RATE)
 
 
 def _group_of(path: Path, root: Path) -> str:
@@ -81,9 +42,8 @@ def _group_of(path: Path, root: Path) -> str:
 
 def _find_groups(root: Path) -> dict[str, list[Path]]:
     groups: dict[str, list[Path]] = {}
-    for path in sorted(root.glob("*/**/*")) + sorted(root.glob("*")):
-        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and not path.is_dir():
-            groups.setdefault(_group_of(path, root), []).append(path)
+    for path in sorted(filter(is_named_as_audio, walk(root)), key=lambda path: (path.parent == root, path)):
+        groups.setdefault(_group_of(path, root), []).append(path)
     return groups
 
 
@@ -103,9 +63,10 @@ def _split_folders(folder: Path) -> dict[str, list[Path]]:
     return {name: [sub for split, sub in found if split == name] for name in SPLIT_FOLDERS}
 
 
-def fingerprint(paths: Iterable[Path]) -> str:
-    """Of the files' names and sizes, so that data may move but not change."""
-    return f"{zlib.crc32(repr(sorted((path.name, path.stat().st_size) for path in paths)).encode()):08x}"
+def fingerprint(paths: Iterable[Any]) -> str:
+    """Of the files' names and sizes, so that data may move but not change. A dataset's item counts by its number."""
+    marks = ((path.name, path.stat().st_size) if isinstance(path, Path) else ("", path) for path in paths)
+    return f"{zlib.crc32(repr(sorted(marks)).encode()):08x}"
 
 
 def find_split(folder: Path, split: str) -> list[list[Path]]:
@@ -126,24 +87,50 @@ def find_split(folder: Path, split: str) -> list[list[Path]]:
     groups = [group for root in roots for group in _find_groups(root).items()]
     if not groups:
         raise FileError(folder, f"holds no audio files for the {split} split")
+    return _share_of(groups, split, held_out, folder)
+
+
+def _share_of(groups: list[tuple[str, Any]], split: str, held_out: list[str], folder: PathName) -> list[Any]:
+    """A tenth of the named groups goes to each split that is `held_out`, and the rest to the other."""
     if held_out:
         if len(groups) <= len(held_out):
             raise FileError(folder, f"needs at least {len(held_out) + 1} speakers, rooms or files to be split")
-        groups.sort(key=lambda group: zlib.crc32(group[0].encode()))
+        groups.sort(key=lambda group: zlib.crc32(os.fsencode(group[0])))
         share = max(1, len(groups) // 10)
         start = share * (held_out.index(split) if split in held_out else len(held_out))
         groups = groups[start : start + share] if split in held_out else groups[start:]
     return [paths for _, paths in groups]
 
 
+def _usable(
+    groups: list[list[Path]], check: Callable[[Path], Any], folder: Path
+) -> tuple[list[dict[Path, Any]], list[FileError]]:
+    """What `check` gives for each file that passes it, and why each other does not."""
+    found, skipped = [dict[Path, Any]() for _ in groups], []
+    for group, path in checking(
+        [(kept, path) for kept, paths in zip(found, groups, strict=True) for path in paths], folder, "file"
+    ):
+        try:
+            group[path] = check(path)
+        except FileError as error:
+            skipped.append(error)
+    if not any(found):
+        raise skipped[0]
+    return list(filter(None, found)), skipped
+
+
 class Recordings:
     """Speech, noise or music. Files are decoded on first use, and the most recent are kept."""
 
     def __init__(self, folder: Path, split: str) -> None:
-        self.groups = find_split(folder, split)
-        self._cache: OrderedDict[Path, np.ndarray] = OrderedDict()
+        seconds, self.skipped = _usable(find_split(folder, split), check_audio, folder)
+        self.groups, self.damaged = [list(group) for group in seconds], set[PathName]()
+        self.seconds = np.array([sum(group.values()) for group in seconds])
+        self._cache: OrderedDict[Any, np.ndarray] = OrderedDict()
         self._cached_bytes = 0
-        self.seconds = np.array([sum(map(check_audio, group)) for group in self.groups])
+
+    def _decode(self, path: Any) -> np.ndarray:
+        return read_audio(path)
 
     def __str__(self) -> str:
         hours = self.seconds.sum() / 3600
@@ -151,7 +138,7 @@ class Recordings:
 
     def read(self, path: Path) -> np.ndarray:
         if path not in self._cache:
-            samples = read_audio(path)
+            samples = self._decode(path)
             self._cache[path] = (samples * (32767 / max(1.0, np.abs(samples).max()))).round().astype(np.int16)
             self._cached_bytes += self._cache[path].nbytes
         self._cache.move_to_end(path)
@@ -169,13 +156,56 @@ class Recordings:
 
     def excerpt(self, rng: np.random.Generator, group: int, samples: int) -> np.ndarray:
         """`samples` of one group, from a random start, going on into others of its files as needed."""
-        paths, pieces, missing = self.groups[group], list[np.ndarray](), samples
+        pieces, missing = list[np.ndarray](), samples
+
+        def any_file() -> np.ndarray:
+            nonlocal group
+            paths = self.groups[group]
+            try:
+                return self.read(paths[rng.integers(len(paths))])
+            except FileError:
+                group = int(rng.integers(len(self.groups)))  # this one may have no other file
+                raise
+
         while missing > 0:
-            audio = self.read(paths[rng.integers(len(paths))])
+            audio = first_readable(any_file, self.damaged)
             start = 0 if pieces else rng.integers(len(audio))
             pieces.append(audio[start : start + missing])
             missing -= len(pieces[-1])
         return np.concatenate(pieces).astype(np.float32) / 32767
+
+
+class DatasetSpeech(Recordings):
+    """A dataset in torchaudio's manner, whose items begin with a waveform (channels, time) and its rate.
+
+    The speaker is the item's fourth value, as in LibriSpeech and VCTK. A tenth of the speakers validate.
+    """
+
+    def __init__(self, dataset: Any, split: str) -> None:
+        if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__") and len(dataset)):
+            raise ValueError(f"expected speech to be a folder or a dataset with items, got {type(dataset).__name__}")
+        self._dataset, self._name, speakers = dataset, type(dataset).__name__, dict[str, list[int]]()
+        for index in range(len(dataset)):
+            described: Any = dataset.get_metadata(index) if hasattr(dataset, "get_metadata") else ()
+            speakers.setdefault(str(described[3] if len(described) > 3 else index), []).append(index)
+        self.groups = _share_of(list(speakers.items()), split, ["valid"], self._name)
+        self.skipped, self.damaged, self._cache, self._cached_bytes = [], set(), OrderedDict(), 0
+        self.seconds = len(self._decode(0)) / SAMPLE_RATE * np.array([len(group) for group in self.groups])  # roughly
+
+    def _decode(self, index: int) -> np.ndarray:
+        try:
+            waveform, rate, *_ = self._dataset[index]
+        except (OSError, RuntimeError) as error:
+            raise FileError(f"{self._name}[{index}]", f"cannot be read: {error}") from error
+        samples = np.atleast_2d(np.asarray(waveform, np.float32))[0]
+        if not len(samples) or not np.isfinite(samples).all():
+            raise FileError(f"{self._name}[{index}]", "is empty, or holds NaN")
+        return samples if rate == SAMPLE_RATE else soxr.resample(samples, rate, SAMPLE_RATE)
+
+
+def speech_of(source: Any, split: str) -> Recordings:
+    """From a folder, or from a dataset."""
+    return Recordings(Path(source), split) if isinstance(source, str | os.PathLike) else DatasetSpeech(source, split)
 
 
 def reverberation_time(response: np.ndarray) -> float:
@@ -188,13 +218,22 @@ def reverberation_time(response: np.ndarray) -> float:
 class Rooms:
     """Room responses, each without its leading silence, cut to 1.5 s and scaled to unit energy."""
 
-    def __init__(self, folder: Path, split: str) -> None:
+    def __init__(self, folder: Path | None, split: str) -> None:
+        """Without a folder, they are simulated."""
         self.folder = folder
-        self.groups = find_split(folder, split)
-        self.responses = [self._prepare(path) for group in self.groups for path in group]
+        responses, self.skipped = _usable(find_split(folder, split), self._prepare, folder) if folder else ([], [])
+        self.groups = [list(group) for group in responses]
+        self.responses = [response for group in responses for response in group.values()]
+        if not folder:
+            rng = np.random.default_rng(zlib.crc32(split.encode()))
+            self.responses = [
+                made_room(rng, ROOM_SAMPLES) for _ in range(MADE_ROOMS if split == "train" else MADE_ROOMS // 8)
+            ]
         self.t60 = np.array([reverberation_time(response) for response in self.responses])
 
     def __str__(self) -> str:
+        if not self.folder:
+            return f"{len(self.responses)} simulated responses, since no measured ones were given"
         return f"{len(self.responses)} responses of {len(self.groups)} rooms"
 
     @staticmethod
@@ -215,29 +254,31 @@ class Rooms:
     def within(self, shortest: float, longest: float) -> list[np.ndarray]:
         chosen = [r for r, t60 in zip(self.responses, self.t60, strict=True) if shortest <= t60 <= longest]
         if not chosen:
-            raise FileError(self.folder, f"has no room with a T60 from {shortest} to {longest} s in this split")
+            raise FileError(
+                self.folder or "the simulator", f"has no room with a T60 from {shortest} to {longest} s in this split"
+            )
         return chosen
 
 
 @dataclass(frozen=True)
 class Folders:
-    speech: Path
-    rooms: Path
+    speech: Any  # a folder, or a torchaudio dataset
+    rooms: Path | None = None
     noise: Path | None = None
     music: Path | None = None
     voices: Path | None = None
 
     @classmethod
     def under(cls, data: PathName | None, speech: Path | None = None, rooms: Path | None = None) -> "Folders":
-        """`speech`, `rir`, and any `noise`, `music` and `voices` under `data`; the first two can be elsewhere."""
+        """`speech`, and any `rir`, `noise`, `music` and `voices` under `data`; the first two can be elsewhere."""
         if data is None:
-            if speech is None or rooms is None:
-                raise ValueError("give --data, or both --speech and --rooms")
+            if speech is None:
+                raise ValueError("give --data or --speech")
             return cls(speech, rooms)
         if not (data := Path(data)).is_dir():
             raise FileError(data, "is not a folder")
-        extras = [data / name if (data / name).is_dir() else None for name in ("noise", "music", "voices")]
-        return cls(speech or data / "speech", rooms or data / "rir", *extras)
+        extras = [data / name if (data / name).is_dir() else None for name in ("rir", "noise", "music", "voices")]
+        return cls(speech or data / "speech", rooms or extras[0], *extras[1:])
 
 
 class Corpus:
@@ -245,7 +286,7 @@ class Corpus:
 
     def __init__(self, folders: Folders, split: str) -> None:
         self._folders, self._split = folders, split
-        self.speech = Recordings(folders.speech, split)
+        self.speech = speech_of(folders.speech, split)
         self.rooms = Rooms(folders.rooms, split)
 
     @cached_property

@@ -10,6 +10,17 @@ from diffaec.config import SAMPLE_RATE
 from diffaec.scenes.corpus import read_audio
 
 SPEEDS = {"train": (0.6, 0.7, 0.8, 0.9, 1.0, 1.15), "valid": (0.65, 0.75, 0.85, 1.1)}
+# Small enough to show a falling loss within a minute or two on a CPU. `--set` overrides them.
+FOR_THE_DEMO = [
+    "steps=60",
+    "batch=6",
+    "workers=0",
+    "scene_chunks=6",
+    "warmup_steps=5",
+    "valid_scenes=6",
+    "valid_every=15",
+    "fuse=false",
+]
 
 
 def write_demo_corpus(folder: Path) -> Path:

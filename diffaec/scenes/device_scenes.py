@@ -9,7 +9,21 @@ from torch import Tensor
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes import effects, own_processing
 from diffaec.scenes.corpus import Corpus
-from diffaec.scenes.mixing import Dice, Scenes, colour, convolve, loop, normalise, rms, stretch, turns, varied_excerpts
+from diffaec.scenes.mixing import (
+    Dice,
+    Scenes,
+    colour,
+    convolve,
+    delay,
+    loop,
+    mixed_on_the_host,
+    normalise,
+    rms,
+    stretch,
+    turns,
+    varied_excerpts,
+)
+from diffaec.scenes.shares import Shares
 
 NOISE_KEPT = 0.1  # in amplitude, around the talker's words
 HARMLESS_NOISE = 0.03  # in amplitude, under the talker: a call without echo keeps this much,
@@ -21,11 +35,13 @@ class DeviceScenes:
     """`near`, the target, holds some of the noise: taking out all of it costs speech."""
 
     corpus: Corpus
+    shares: Shares = Shares()
 
     def __post_init__(self) -> None:
         self._rooms = [response[: SAMPLE_RATE * 2 // 3] for response in self.corpus.rooms.within(0, 1.3)]
         self._noise, self._music = self.corpus.noise, self.corpus.music
 
+    @mixed_on_the_host
     def __call__(self, dice: Dice) -> Scenes:
         speakers = np.array([self.corpus.speech.pick(dice.rng, 2) for _ in range(dice.count)]).T.tolist()
         kind = dice.uniform(0, 1)
@@ -86,8 +102,11 @@ class DeviceScenes:
 
     def _echo(self, dice: Dice, far: Tensor, plain: Tensor, delays: Tensor | None = None) -> Tensor:
         """The echo, at the far end's own level, and `delays` samples late if given."""
-        sound = torch.where(dice.chance(0.3) & ~plain, effects.compress(dice, far), far)
-        sound = torch.where(dice.chance(torch.where(plain, 0.2, 0.5)), effects.saturate(dice, sound), sound)
+        shares = self.shares
+        sound = torch.where(dice.chance(shares.compressing_loudspeakers) & ~plain, effects.compress(dice, far), far)
+        saturates = dice.chance(torch.where(plain, 0.2, shares.saturating_loudspeakers))
+        sound = torch.where(saturates, effects.saturate(dice, sound), sound)
+        sound = dice.event(shares.distortion_bursts, lambda: effects.burst(dice, sound), sound, ~plain)
 
         low = 60 * 12 ** dice.uniform(0, 1)
         high = torch.where(dice.chance(0.25), dice.uniform(3500, 8000), 9000)
@@ -97,7 +116,16 @@ class DeviceScenes:
             room = effects.bring_closer(dice.responses(self._rooms), closeness)
             return normalise(convolve(sound, effects.with_transducer(dice, room, low, high, 0.15))) * rms(far)
 
-        echo, moves, switches = through_a_room(), dice.chance(0.4) & ~plain, dice.chance(0.12) & ~plain
+        def with_second_loudspeaker() -> Tensor:
+            return echo + dice.gain(-12, 2) * delay(through_a_room(), dice.uniform(0.02, 0.62) * SAMPLE_RATE)
+
+        echo = through_a_room()
+        echo = dice.event(shares.thin_loudspeakers, lambda: effects.thin(dice, echo), echo)
+        echo = dice.event(shares.long_rooms, lambda: effects.reverberate(dice, echo), echo)
+        echo = dice.event(shares.second_loudspeakers, with_second_loudspeaker, echo)
+        echo = dice.event(shares.carried_devices, lambda: effects.carry_about(dice, echo), echo, ~plain)
+        echo = dice.event(shares.aliasing, lambda: effects.alias(dice, echo), echo)
+        moves, switches = (dice.chance(share) & ~plain for share in (shares.moving_echoes, shares.path_changes))
         if dice.may_hold(moves | switches):
             other = through_a_room()
             moved = echo + moves * dice.gain(-28, -3) * dice.wander(dice.rng.uniform(0.3, 3)) * other
@@ -171,6 +199,12 @@ class DeviceScenes:
             sound = sound + stretch(level, dice.samples) * self._hiss(dice)
         return sound * dice.gain(-22, 6)
 
+    @staticmethod
+    def _unmuted(dice: Dice) -> Tensor:
+        """False (scenes, time) for some seconds."""
+        since = dice.time - dice.uniform(0, 0.5) * dice.seconds
+        return (since < 0) | (since > dice.uniform(0.05, 0.45) * dice.seconds)
+
     def _record(self, dice: Dice, far: Tensor, near: Tensor, echo: Tensor, noise: Tensor) -> Scenes:
         """The microphone's own doings, and the level of each signal."""
         mic = near + echo + noise
@@ -178,6 +212,7 @@ class DeviceScenes:
         gain = gain * torch.where(dice.chance(0.12), 1 + 0.5 * dice.wander(1), 1)
         gain = gain * torch.where(dice.chance(0.1), effects.noise_gate(dice, mic), 1)
         gain = gain * dice.gain(-38, -22)
+        gain = dice.event(self.shares.muted_microphones, lambda: gain * self._unmuted(dice), gain)
         near, echo, noise = near * gain, echo * gain, noise * gain
         mic = near + echo + noise
         limit = mic.abs().amax(-1, keepdim=True) * torch.where(dice.chance(0.14), dice.gain(-15, 0), 1)

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.scenes.mixing import Dice, colour, delay, fast_length, stretch
+from diffaec.scenes.mixing import Dice, colour, convolve, delay, fast_length, normalise, rms, stretch
 
 TICK = 160  # samples per point of an envelope
 
@@ -61,6 +61,46 @@ def saturate(dice: Dice, signal: Tensor) -> Tensor:
     return limit * (clipped + dice.uniform(-0.3, 0.3) * dice.uniform(0, 1) * clipped.square())
 
 
+def burst(dice: Dice, signal: Tensor) -> Tensor:
+    """A loudspeaker whose cone or case strikes at the loudest syllables, with a short broadband noise each time."""
+    low = shape(signal, band_limits(dice, 257, dice.uniform(20, 100), 400 * 16 ** dice.uniform(0, 1)))
+    excess = (low.abs() - low.abs().amax(-1, keepdim=True) * dice.uniform(0, 0.75)).relu()
+    decay = torch.exp(-torch.arange(512, device=dice.device) / (4 * 30 ** dice.uniform(0, 1)))
+    noise = shape(convolve(excess, decay) * dice.white(), colour(dice, 129, 15))
+    peaks = [envelope(part, 1).amax(-1, keepdim=True) + 1e-9 for part in (signal, noise)]
+    return signal + noise * (dice.gain(-30, -4) * peaks[0] / peaks[1])
+
+
+def alias(dice: Dice, echo: Tensor) -> Tensor:
+    """Resamplers fold the top of the band, and the reference lacks what was played above it. So no filter fits there.
+
+    Mixing with a carrier of no steady phase keeps the envelope of that strip, and takes its coherence.
+    """
+    hertz = torch.linspace(0, SAMPLE_RATE / 2, 513, device=dice.device)
+    strip = shape(echo, torch.sigmoid((hertz - dice.uniform(6900, 7800)) / dice.uniform(40, 200)))
+    return echo + strip * (dice.wander(300) * dice.gain(-4, 14) - dice.uniform(0, 1))
+
+
+def reverberate(dice: Dice, echo: Tensor) -> Tensor:
+    """Add the diffuse tail of a hard room, with a T60 of 0.6 to 1.5 s that is shorter in the treble."""
+    time = torch.arange(3 * SAMPLE_RATE // 2, device=dice.device) / SAMPLE_RATE
+    t60, noise = dice.uniform(0.6, 1.5), dice.white(len(time)) * (time > 0.008)
+    bass = shape(noise, band_limits(dice, 257, dice.uniform(20, 100), dice.uniform(1000, 5000)))
+    tail = bass * 10 ** (-3 * time / t60) + (noise - bass) * 10 ** (-3 * time / (t60 * dice.uniform(0.5, 1)))
+    return normalise(echo + normalise(convolve(echo, tail)) * rms(echo) * dice.gain(-14, 3)) * rms(echo)
+
+
+def carry_about(dice: Dice, echo: Tensor) -> Tensor:
+    """A device in the hand: for spells of seconds, two near reflections change their length and strength."""
+    moving = (2 * dice.wander(0.4) + dice.uniform(0, 1.5)).clamp(0, 1)
+    strength, reflected = dice.gain(-22, -4), torch.zeros_like(echo)
+    for _ in range(2):
+        speed = moving * dice.wander(dice.rng.uniform(0.7, 3)) * dice.uniform(3, 40)  # in samples a second
+        length = dice.uniform(15, 120) + (speed / SAMPLE_RATE).cumsum(-1)
+        reflected = reflected + fractional_delay(echo, length.abs()) * (1 + 0.5 * moving * dice.wander(1.5))
+    return echo + strength * reflected
+
+
 def compression(dice: Dice, signal: Tensor) -> Tensor:
     """The gain (scenes, time) of a dynamic range compressor, as protects small loudspeakers."""
     level = envelope(signal, int(dice.rng.integers(2, 25)))
@@ -82,6 +122,11 @@ def noise_gate(dice: Dice, signal: Tensor) -> Tensor:
 def brighten(signal: Tensor, amount: Tensor) -> Tensor:
     """Tilt toward the treble, from not at all (0) to 6 dB an octave (1). Audiobooks are duller than calls."""
     return signal - amount * F.pad(signal, (1, -1))
+
+
+def thin(dice: Dice, signal: Tensor) -> Tensor:
+    """As loud, but with the treble of a small loudspeaker."""
+    return normalise(brighten(signal, dice.uniform(0.5, 1))) * rms(signal)
 
 
 def fractional_delay(signal: Tensor, samples: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """Batched building blocks of scenes. Signals are (scenes, time), and per-scene numbers are (scenes, 1)."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -46,8 +48,16 @@ class Dice:
 
     @staticmethod
     def may_hold(chosen: Tensor) -> bool:
-        """False if no scene is chosen, so that work can be left out. Off the CPU, asking costs more than the work."""
-        return chosen.device.type != "cpu" or bool(chosen.any())
+        """False if no scene is chosen, so that work can be left out. For sources that are `mixed_on_the_host`."""
+        return bool(chosen.any())
+
+    def sometimes(self, chosen: Tensor, make: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
+        """`make()` for the `chosen` scenes, without its cost if there are none."""
+        return torch.where(chosen, make(), otherwise) if self.may_hold(chosen) else otherwise
+
+    def event(self, share: float, make: Callable[[], Tensor], otherwise: Tensor, among: Tensor | bool = True) -> Tensor:
+        """`make()` for a share of the scenes. A share of 0 draws nothing, so a new event leaves old scenes alone."""
+        return self.sometimes(self.chance(share) & among, make, otherwise) if share else otherwise
 
     def white(self, samples: int | None = None) -> Tensor:
         return torch.randn(self.count, samples or self.samples, generator=self._generator).to(
@@ -63,6 +73,24 @@ class Dice:
     def wander(self, knots_per_second: float) -> Tensor:
         """A random broken line (scenes, time) between -1 and 1."""
         return stretch(self.uniform(-1, 1, 2 + int(self.seconds * knots_per_second)), self.samples)
+
+
+def mixed_on_the_host(source: Callable[[Any, Dice], Scenes]) -> Callable[[Any, Dice], Scenes]:
+    """For a source that leaves out effects which no scene has drawn, and their random numbers with them.
+
+    On a GPU it could not ask without waiting, and would so draw other scenes. It is thousands of small operations
+    too, so it runs on the CPU, and only its result is uploaded.
+    """
+
+    @functools.wraps(source)
+    def mix(self: Any, dice: Dice) -> Scenes:
+        if dice.device.type == "cpu":
+            return source(self, dice)
+        on_host = copy.copy(dice)
+        on_host.device, on_host.time = torch.device("cpu"), torch.arange(dice.samples) / SAMPLE_RATE
+        return Scenes(*(signal.to(dice.device) for signal in source(self, on_host)))
+
+    return mix
 
 
 def stretch(knots: Tensor, length: int) -> Tensor:

@@ -1,22 +1,27 @@
 """Scenes cut from whole calls: files, or the items of a Dataset."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from diffaec.errors import FileError, PathName
 from diffaec.scenes.calls import Call
 from diffaec.scenes.corpus import Recordings
 from diffaec.scenes.mixing import Dice, Scenes, normalise, rms, turns, varied_excerpts
+from diffaec.scenes.skipping import first_readable
+
+SIGNALS = ("mic", "far", "near")
 
 
 def signals_of(item: Any) -> list[np.ndarray]:
     """An item's microphone, far end and talker, each (time,)."""
     if isinstance(item, dict):
-        item = [item.get(name) for name in ("mic", "far", "near")]
-    if len(item) != 3 or any(signal is None for signal in item):
+        item = [item.get(name) for name in SIGNALS]
+    if len(item := list(item)[: len(SIGNALS)]) != 3 or any(signal is None for signal in item):
         raise ValueError("expected each call to be (mic, far, near)")
     signals = [torch.as_tensor(signal).detach().squeeze() for signal in item]
     if any(signal.shape != signals[0].shape or signal.ndim != 1 or not len(signal) for signal in signals):
@@ -39,11 +44,21 @@ class RecordedScenes:
     calls: Any
     talkers: Recordings | None = None
     indices: Sequence[int] | None = None
+    damaged: set[PathName] = field(default_factory=set, init=False)
 
     def __call__(self, dice: Dice) -> Scenes:
         indices = range(len(self.calls)) if self.indices is None else self.indices
         items = [self.calls[indices[place]] for place in dice.rng.integers(len(indices), size=dice.count)]
-        mic, far, near, echo = dice.tensor(np.stack([self._stretch(dice, item) for item in items], 1))
+
+        def stretch(row: int) -> np.ndarray:
+            try:
+                return self._stretch(dice, items[row])
+            except FileError:
+                items[row] = self.calls[indices[int(dice.rng.integers(len(indices)))]]
+                raise
+
+        stretches = [first_readable(partial(stretch, row), self.damaged) for row in range(dice.count)]
+        mic, far, near, echo = dice.tensor(np.stack(stretches, 1))
         alone = [[isinstance(item, Call) and item.near is None] for item in items]
         if self.talkers and np.any(alone):
             voice = normalise(varied_excerpts(dice, self.talkers, self.talkers.pick(dice.rng, dice.count)))

@@ -1,6 +1,5 @@
 """The device scenes, with what recordings made by others add: any voice, loud noise, and echo that fits no filter."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,72 +8,63 @@ from torch import Tensor
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes import effects, own_processing, vocal
 from diffaec.scenes.device_scenes import DeviceScenes
-from diffaec.scenes.mixing import Dice, Scenes, colour, delay, loop, normalise, rms, turns, varied_excerpts
-
-
-@dataclass(frozen=True)
-class Shares:
-    """How often each thing happens, and how much noise the target keeps."""
-
-    headsets_at_once: float = 0.5  # of the calls without echo, those in which both ends start at once
-    others_at_once: float = 0.09
-    reply_delays: float = 0.14
-    holes: float = 0.11
-    sung_far_ends: float = 0.03
-    rough_echoes: float = 0.0
-    harmless_noise: float = 0.006  # in amplitude, under the talker
-    harmless_without_echo: float = 0.0  # likewise; it stays in the pauses too, once the talker has begun
-
-
-HARD = Shares(0.75, 0.12, 0.2, 0.14, 0.09, 0.2, 0.009, 0.02)
-
-
-def _sometimes(dice: Dice, chosen: Tensor, make: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
-    """`make()` for the `chosen` scenes, without its cost if there are none."""
-    return torch.where(chosen, make(), otherwise) if dice.may_hold(chosen) else otherwise
+from diffaec.scenes.mixing import (
+    Dice,
+    Scenes,
+    colour,
+    delay,
+    loop,
+    mixed_on_the_host,
+    normalise,
+    rms,
+    turns,
+    varied_excerpts,
+)
+from diffaec.scenes.shares import HARD as HARD
+from diffaec.scenes.shares import Shares as Shares
 
 
 @dataclass
 class WildScenes(DeviceScenes):
     """The talker's active level is 1 until the microphone's gain, so other gains are relative to the talker."""
 
-    shares: Shares = Shares()
-
     def __post_init__(self) -> None:
         super().__post_init__()
         self._other_voices = self.corpus.voices
 
+    @mixed_on_the_host
     def __call__(self, dice: Dice) -> Scenes:
-        kind = dice.uniform(0, 1)
-        far_only, near_only, echoless = kind < 0.13, kind > 0.95, kind > 0.85
-        at_once = dice.chance(torch.where(echoless, self.shares.headsets_at_once, self.shares.others_at_once))
-        interrupts = dice.chance(0.18) & ~echoless  # single words, well under the echo
-        plain = dice.chance(torch.where(interrupts, 0.65, 0.38))
+        shares, kind = self.shares, dice.uniform(0, 1)
+        far_only, near_only = kind < shares.far_only, kind > 1 - shares.near_only
+        echoless = near_only | (kind > 1 - shares.without_echo)
+        at_once = dice.chance(torch.where(echoless, shares.headsets_at_once, shares.others_at_once))
+        interrupts = dice.chance(shares.interruptions) & ~echoless  # single words, well under the echo
+        plain = dice.chance(torch.where(interrupts, 0.65, shares.plain_devices))
 
         played, delays = self._playback(dice, self._source(dice, at_once))
         played = played * ~near_only
         echo_gain = torch.where(dice.chance(0.2), dice.gain(-25, 25), dice.gain(-8, 13))
+        echo_gain = dice.event(shares.loud_echoes, lambda: dice.gain(6, 20), echo_gain)
+        echo_gain = dice.event(shares.faint_echoes, lambda: dice.gain(-36, -14), echo_gain)
         echo = self._echo(dice, played, plain, delays) * torch.where(interrupts, dice.gain(8, 27), echo_gain)
-        if self.shares.rough_echoes:
-            echo = _sometimes(
-                dice, dice.chance(self.shares.rough_echoes) & ~plain, lambda: self._rough(dice, echo), echo
-            )
-        echo = _sometimes(dice, dice.chance(0.2) & ~interrupts, lambda: self._wandering(dice, echo), echo) * ~echoless
+        echo = dice.event(shares.rough_echoes, lambda: self._rough(dice, echo), echo, ~plain)
+        echo = dice.event(shares.wandering_delays, lambda: self._wandering(dice, echo), echo, ~interrupts) * ~echoless
         near = self._talker(dice, at_once, interrupts) * ~far_only
 
         noise = self._loud_noise(dice) * torch.where(plain & dice.chance(0.7), dice.gain(-35, -15), 1)
         noise = noise + self._handling(dice) * dice.chance(torch.where(far_only, 0.5, 0.1)) * ~plain
-        processed = dice.chance(0.25) & ~plain
+        noise = dice.event(shares.clean_talkers, lambda: normalise(noise) * dice.gain(-80, -40), noise, echoless)
+        processed = dice.chance(shares.own_processing) & ~plain
         if dice.may_hold(processed):
             after = own_processing.process(dice, near, echo, noise)
             near, echo, noise = (torch.where(processed, *pair) for pair in zip(after, (near, echo, noise), strict=True))
-        squeezed = dice.chance(0.1) & ~plain  # by an automatic gain control
-        gain = _sometimes(dice, squeezed, lambda: effects.compression(dice, near + echo + noise), torch.ones_like(near))
+        squeezed = dice.chance(shares.automatic_gain) & ~plain
+        gain = dice.sometimes(squeezed, lambda: effects.compression(dice, near + echo + noise), torch.ones_like(near))
         near, echo, noise = near * gain, echo * gain, noise * gain
 
-        returns = dice.chance(torch.where(echoless, 0.25, 0.02))
-        far = _sometimes(
-            dice, returns, lambda: played * ~(echoless & dice.chance(0.5)) + self._returned(dice, near, noise), played
+        returns = dice.chance(torch.where(echoless, shares.sidetone, 0.02))
+        far = dice.sometimes(
+            returns, lambda: played * ~(echoless & dice.chance(0.5)) + self._returned(dice, near, noise), played
         )
         kept = noise * self._share_kept(far, near, noise, echoless)
         return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept)
@@ -111,17 +101,18 @@ class WildScenes(DeviceScenes):
             * self._activity(dice, at_once, 1.2)
             * (1 + 0.5 * dice.wander(0.5))
         )
-        if self._music and dice.may_hold(musical := dice.chance(0.13)):
+        if self._music and dice.may_hold(musical := dice.chance(self.shares.musical_far_ends)):
             music = normalise(varied_excerpts(dice, self._music, self._music.pick(dice.rng, dice.count)))
             far = torch.where(musical, music + far * dice.chance(0.3), far)
-        far = _sometimes(dice, dice.chance(0.25), lambda: far + self._any_noise(dice) * dice.gain(-40, -10), far)
-        far = _sometimes(dice, dice.chance(0.04), lambda: self._any_noise(dice), far)
+        far = dice.sometimes(dice.chance(0.25), lambda: far + self._any_noise(dice) * dice.gain(-40, -10), far)
+        far = dice.sometimes(dice.chance(0.04), lambda: self._any_noise(dice), far)
         tone = dice.chance(0.03) & (dice.time < dice.uniform(0.05, 0.4) * dice.seconds)
         return torch.where(tone, torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time), far)
 
     def _playback(self, dice: Dice, far: Tensor) -> tuple[Tensor, Tensor]:
         """The far end and its delay in samples. Some devices begin each reply with a buffer of another length."""
-        delays = torch.where(dice.chance(0.06), (dice.uniform(1, 2) * SAMPLE_RATE).round(), self._delay(dice))
+        late = dice.chance(self.shares.long_delays)
+        delays = torch.where(late, (dice.uniform(1, 2) * SAMPLE_RATE).round(), self._delay(dice))
         replies, period = dice.chance(self.shares.reply_delays), dice.uniform(1.8, 3.8)
         count = 2 + int(dice.seconds)
         each = (dice.uniform(0.01, 1, count) * dice.uniform(0.1, 0.55) * SAMPLE_RATE).round()
@@ -144,7 +135,7 @@ class WildScenes(DeviceScenes):
     def _talker(self, dice: Dice, at_once: Tensor, interrupts: Tensor) -> Tensor:
         words = turns(dice, (0.25, 1), (0.6, 2.5)) * (dice.time > dice.uniform(0.5, 3))
         gate = torch.where(interrupts, words, self._activity(dice, at_once, 4))
-        return self._in_a_room(dice, self._voice(dice, 6, 0.13), gate, 0.4)
+        return self._in_a_room(dice, self._voice(dice, 6, self.shares.wordless_talkers), gate, 0.4)
 
     @staticmethod
     def _returned(dice: Dice, near: Tensor, noise: Tensor) -> Tensor:
@@ -157,7 +148,7 @@ class WildScenes(DeviceScenes):
     def _as_looped_back(self, dice: Dice, far: Tensor) -> Tensor:
         """The reference may have hiss and clicks that were never played, and lack packets that were."""
         far = far + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.6)
-        far = _sometimes(dice, dice.chance(0.04), lambda: far + self._handling(dice), far)
+        far = dice.sometimes(dice.chance(0.04), lambda: far + self._handling(dice), far)
         packet = int(dice.rng.choice([160, 320, 320, 640]))
         lost = dice.uniform(0, 1, 1 + dice.samples // packet) < dice.chance(self.shares.holes) * dice.uniform(
             0.01, 0.22
@@ -166,7 +157,7 @@ class WildScenes(DeviceScenes):
 
     def _any_noise(self, dice: Dice) -> Tensor:
         hiss = self._hiss(dice)
-        return _sometimes(dice, dice.chance(0.5), lambda: self._recorded_noise(dice), hiss) if self._noise else hiss
+        return dice.sometimes(dice.chance(0.5), lambda: self._recorded_noise(dice), hiss) if self._noise else hiss
 
     def _loud_noise(self, dice: Dice) -> Tensor:
         """Real microphones have rumble as loud as the talker, and hiss that may rise to the top of the band."""
@@ -180,4 +171,4 @@ class WildScenes(DeviceScenes):
         )
         noise = steady + self._any_noise(dice) * dice.gain(-40, -3)
         noise = noise * (1 + dice.chance(0.3) * dice.uniform(0, 0.6) * dice.wander(dice.rng.uniform(0.5, 12)))
-        return noise * torch.where(dice.chance(0.3), dice.gain(-30, -5), 1) * dice.chance(0.93)
+        return noise * torch.where(dice.chance(self.shares.quiet_rooms), dice.gain(-30, -5), 1) * dice.chance(0.93)

@@ -1,16 +1,29 @@
 """Long scenes, dealt out a chunk at a time."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
-from diffaec.scenes.effects import envelope
+from diffaec.dsp import states
+from diffaec.losses import active_level
 from diffaec.scenes.mixing import Dice, Scenes, rms
+from diffaec.scenes.observed import FixedCanceller
+from diffaec.training.hardware import usable_cores
 from diffaec.training.recipe import Recipe
+from diffaec.training.schedule import Draw, Schedule
+
+
+class Labels(NamedTuple):
+    """What a user's loss is also given, if the rows are whole calls."""
+
+    samples: int  # of the longest
+    items: dict[Any, list[Any]]  # a value for each row, by their place in a Dataset's tuples or their key in its dicts
 
 
 class Batch(NamedTuple):
@@ -19,12 +32,8 @@ class Batch(NamedTuple):
     near: Tensor  # (rows, block + time): the truth begins one block early
     echo: Tensor  # (rows, block + time)
     level: Tensor  # (rows, 1)
-
-
-def active_level(signal: Tensor) -> Tensor:
-    """About the RMS (scenes, 1) of running speech, however long its pauses: each 10 ms counts by its own power."""
-    powers = envelope(signal, 1).square()
-    return 0.5 * (powers.square().sum(-1, keepdim=True) / (powers.sum(-1, keepdim=True) + 1e-20)).sqrt()
+    record: Tensor | None = None  # a `FixedCanceller`'s: (rows, blocks, values), but a step's has the blocks first
+    labels: Labels | None = None
 
 
 def as_batch(scenes: Scenes, block: int, level: str = "scene") -> Batch:
@@ -40,15 +49,41 @@ def as_batch(scenes: Scenes, block: int, level: str = "scene") -> Batch:
 def cut(batch: Batch, start: int, samples: int) -> Batch:
     lead = batch.near.shape[-1] - batch.mic.shape[-1]
     inputs, truth = slice(start, start + samples), slice(start, start + samples + lead)
-    return Batch(batch.mic[:, inputs], batch.far[:, inputs], batch.near[:, truth], batch.echo[:, truth], batch.level)
+    record = None if batch.record is None else batch.record[..., start // lead : (start + samples) // lead, :]
+    signals = batch.mic[..., inputs], batch.far[..., inputs], batch.near[..., truth], batch.echo[..., truth]
+    return Batch(*signals, batch.level, record)
+
+
+class _Mixer(Dataset[Batch]):
+    """From a `Draw` to its scenes."""
+
+    def __init__(
+        self,
+        source: Callable[[Dice], Scenes],
+        recipe: Recipe,
+        block: int,
+        seed: Sequence[int],
+        device: torch.device,
+        fixed: FixedCanceller | None,
+    ) -> None:
+        self._source, self._recipe, self._block, self._seed = source, recipe, block, seed
+        self._device, self._fixed = device, fixed
+
+    def __getitem__(self, draw: Draw) -> Batch:
+        samples = self._recipe.scene_chunks * self._recipe.chunk_blocks * self._block
+        dice = Dice([*self._seed, *draw.key], len(draw.slots), samples, self._device)
+        batch = as_batch(self._source(dice), self._block, self._recipe.level)
+        return batch._replace(record=self._fixed.record(batch.mic, batch.far)) if self._fixed else batch
+
+
+def _as_it_is(batch: Any) -> Any:
+    return batch
 
 
 class Feed:
-    """Each row of the batch plays one scene after another.
+    """A chunk depends only on the seed and the step, so a resumed run needs nothing from the one before.
 
-    The rows are staggered, so that every step sees cold starts, converged filters and path changes alike.
-    Endless rows go on into the next scene with their state, so that the network also meets long calls.
-    A chunk depends only on the seed and the step, so a resumed run needs nothing from the one before.
+    A thread prepares the next step. With `workers` in the recipe, processes mix the scenes for it on the CPU.
     """
 
     def __init__(
@@ -58,43 +93,59 @@ class Feed:
         block: int,
         seed: Sequence[int],
         device: torch.device,
+        fixed: FixedCanceller | None = None,
     ) -> None:
-        self._draw, self._block, self._seed, self._device = draw, block, seed, device
-        self._chunks, self._samples = recipe.scene_chunks, recipe.chunk_blocks * block
-        self._phases = [row * recipe.scene_chunks // recipe.batch for row in range(recipe.batch)]
-        endless = min(recipe.endless_rows, recipe.batch // 2)  # some rows must start cold
-        self._endless = {row * recipe.batch // endless for row in range(endless)}
-        self._level = recipe.level
-        self._playing: dict[int, Batch] = {}
+        self._recipe, self._samples, self._device = recipe, recipe.chunk_blocks * block, device
+        self.schedule = Schedule(recipe, seed)
+        self._mixer = _Mixer(
+            draw, recipe, block, seed, torch.device("cpu") if recipe.workers or fixed else device, fixed
+        )
+        self._playing: dict[int, Batch] = {}  # by slot
+        self._first_step, self._mixed = (
+            0,
+            cast(Iterator[Batch], map(self._mixer.__getitem__, self.schedule.all_draws(0))),
+        )
         self._reader = ThreadPoolExecutor(1)
         self._ahead: dict[int, Future[tuple[Batch, Tensor]]] = {}
 
-    def _starts(self, step: int) -> list[int]:
-        """The step at which each row's present scene began."""
-        return [max(0, step - (step + phase) % self._chunks) for phase in self._phases]
+    def _begin_at(self, step: int) -> None:
+        draws, workers = self.schedule.all_draws(step), min(self._recipe.workers, usable_cores())
+        self._first_step, self._mixed = step, map(self._mixer.__getitem__, draws)
+        if workers:
+            loader = DataLoader(
+                self._mixer,
+                batch_size=None,
+                sampler=draws,
+                num_workers=workers,
+                collate_fn=_as_it_is,
+                prefetch_factor=2 + 2 * self._recipe.batch // (workers * self._recipe.scene_chunks),
+                generator=torch.Generator(),  # or it would take a number from the user's
+            )
+            self._mixed = iter(loader)
 
     def _make(self, step: int) -> tuple[Batch, Tensor]:
-        starts = self._starts(step)
-        self._playing = {start: self._playing.get(start) or self._begin(start) for start in set(starts)}
-        rows = []
-        for row, start in enumerate(starts):
-            index = self._starts(start)[:row].count(start)
-            chunk = cut(self._playing[start], (step - start) * self._samples, self._samples)
-            rows.append([signal[index] for signal in chunk])
-        cold = [start == step and row not in self._endless for row, start in enumerate(starts)]
-        fresh = torch.tensor(cold).to(self._device, non_blocking=True)
-        return Batch(*(torch.stack(column) for column in zip(*rows, strict=True))), fresh
-
-    def _begin(self, step: int) -> Batch:
-        count = self._starts(step).count(step)
-        dice = Dice([*self._seed, step], count, self._chunks * self._samples, self._device)
-        return as_batch(self._draw(dice), self._block, self._level)
+        for draw in self.schedule.draws(step, self._first_step):
+            scenes = states.map_state(lambda signal: signal.to(self._device), next(self._mixed))
+            for index in np.flatnonzero(self.schedule.is_playing(draw, step)).tolist():
+                self._playing[draw.slots[index]] = states.map_state(lambda signal, at=index: signal[at], scenes)
+        chunks, cold = self.schedule.positions(step)
+        places = zip(self.schedule.slots(step).tolist(), (chunks * self._samples).tolist(), strict=True)
+        rows = [cut(self._playing[slot], start, self._samples) for slot, start in places]
+        *signals, records, _ = zip(*rows, strict=True)
+        record = None if records[0] is None else torch.stack(records, 1)
+        batch = Batch._make([*map(torch.stack, signals), record, None])
+        return batch, torch.from_numpy(cold).to(self._device, non_blocking=True)
 
     def chunk(self, step: int) -> tuple[Batch, Tensor]:
         """One step's batch, and which rows (rows,) start cold. The next is prepared meanwhile."""
-        current = self._ahead.get(step) or self._reader.submit(self._make, step)
+        current = self._ahead.pop(step, None)
+        if current is None:
+            wait(self._ahead.values())
+            self._begin_at(step)
+            current = self._reader.submit(self._make, step)
         self._ahead = {step + 1: self._reader.submit(self._make, step + 1)}
         return current.result()
 
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)
+        self._mixed, self._playing = iter(()), {}

@@ -3,19 +3,22 @@
 import ctypes
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+Result = TypeVar("Result")
+
 
 def choose_device(name: str) -> torch.device:
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         device = torch.device(name)
     except RuntimeError as error:
@@ -25,8 +28,33 @@ def choose_device(name: str) -> torch.device:
             raise ValueError(f"--device {name}: torch finds no CUDA device")
         if device.index is None:
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        if device.index >= torch.cuda.device_count():
+            raise ValueError(f"there is no {device}: torch finds {torch.cuda.device_count()} CUDA devices")
         torch.cuda.set_device(device)
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise ValueError(f"--device {name}: torch finds no MPS device")
     return device
+
+
+def device_of_model(device: torch.device) -> str:
+    """`model.cuda()` puts every worker's model on the first GPU, unless each has been shown only its own."""
+    shares_the_first = device == torch.device("cuda", 0) and _world_size() > 1 and torch.cuda.device_count() > 1
+    return "cuda" if shares_the_first else str(device)
+
+
+def _world_size() -> int:
+    if dist.is_available() and dist.is_initialized() and "WORLD_SIZE" in os.environ:
+        return dist.get_world_size()
+    if "WORLD_SIZE" not in os.environ and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        raise ValueError(
+            "srun has started several tasks, and each would train alone: start one torchrun on each node, "
+            "or set WORLD_SIZE=1 if they are separate runs with folders of their own"
+        )
+    return int(os.environ.get("WORLD_SIZE", 1))
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _processor_traits() -> set[str]:
@@ -78,6 +106,33 @@ class Workers:
         if self.count > 1:
             dist.barrier()
 
+    def _outcomes(self, action: Callable[[], Any]) -> list[Any]:
+        """Every worker's result. An error of one is raised on all, where it would else leave the others waiting."""
+        if self.count == 1:
+            return [action()]
+        try:
+            outcome = action()
+        except (ValueError, OSError) as error:
+            outcome = error
+        outcomes: list[Any] = [None] * self.count
+        dist.all_gather_object(outcomes, outcome)
+        for each in outcomes:
+            if isinstance(each, Exception):
+                raise each
+        return outcomes
+
+    def by_the_first(self, action: Callable[[], Result]) -> Result:
+        """Only the first worker acts, and all get its result."""
+        return self._outcomes(action if self.leads else lambda: None)[0]
+
+    def agree(self, action: Callable[[], None]) -> None:
+        """All act, and all fail if one does."""
+        self._outcomes(action)
+
+    def take_from_the_first(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors if self.count > 1 else ():
+            dist.broadcast(tensor, 0)
+
     def gather(self, value: Tensor) -> list[Tensor]:
         """Every worker's `value`, in the order of their ranks."""
         if self.count == 1:
@@ -89,7 +144,7 @@ class Workers:
 
 @contextmanager
 def join_workers(device: torch.device) -> Iterator[Workers]:
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if _world_size() == 1:
         yield Workers(device)
         return
     if dist.is_initialized():

@@ -14,8 +14,8 @@ from diffaec.training.checkpoint import Progress
 class Log:
     def __init__(self, out: Path, first_step: int, enabled: bool) -> None:
         self._writer = None
+        self._audio = self._seconds = self._waited = 0.0  # since the last validation
         with writing(out):
-            out.mkdir(parents=True, exist_ok=True)
             if enabled and find_spec("tensorboard"):
                 from torch.utils.tensorboard import SummaryWriter
 
@@ -27,12 +27,19 @@ class Log:
             for name, value in figures.items():
                 self._writer.add_scalar(f"{group}/{name}", value, step)
 
-    def step(self, progress: Progress, figures: dict[str, float]) -> None:
-        self._scalars("train", progress.step, figures | {"skipped": progress.skipped})
+    def step(self, progress: Progress, figures: dict[str, float], audio: float, seconds: float, waited: float) -> None:
+        """The step had so many seconds of `audio`, took `seconds`, and `waited` so many of them for its batch."""
+        self._audio, self._seconds, self._waited = self._audio + audio, self._seconds + seconds, self._waited + waited
+        pace = {"audio_seconds_per_second": audio / seconds, "waiting_share": waited / seconds}
+        self._scalars("train", progress.step, figures | pace | {"skipped": progress.skipped})
 
     def validation(self, progress: Progress, scores: dict[str, float]) -> None:
         self._scalars("valid", progress.step, scores)
         figures = ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
+        if self._seconds:
+            figures += f"; {self._audio / self._seconds:.1f} s of audio a second"
+            figures += f", {self._waited / self._seconds:.0%} of the time waiting for data"
+        self._audio = self._seconds = self._waited = 0.0
         tqdm.write(f"step {progress.step} ({progress.seconds / 60:.1f} min, {progress.skipped} skipped): {figures}")
         sys.stdout.flush()
 

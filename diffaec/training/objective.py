@@ -1,7 +1,7 @@
 """What is minimised: one chunk through the canceller, in one of the three modes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,13 +9,19 @@ from torch.utils.checkpoint import checkpoint
 
 from diffaec.dsp.replaceable import replacing
 from diffaec.fast.backwards import REPLACEMENTS
-from diffaec.losses import LOSSES, Chunk
+from diffaec.losses import Chunk, weighed
 from diffaec.models.canceller import Canceller, Output
+from diffaec.models.device_canceller import DeviceCanceller
 from diffaec.models.own_parts import whole_initial_state
+from diffaec.networks.interface import completed, run_network
+from diffaec.scenes.observed import FixedCanceller
+from diffaec.torch_internals import is_altered
 from diffaec.training.feed import Batch
 from diffaec.training.recipe import Recipe
 
-WaveformLoss = Callable[[Tensor, Tensor], Tensor]  # of the result and the truth, (calls, time) each
+IMITATION = 0.0025  # the weight of each control's squared error, in logarithms
+
+WaveformLoss = Callable[..., Tensor]  # of the result and the truth, (calls, time) each, and of any `Labels`
 
 
 class Carry(NamedTuple):
@@ -61,18 +67,23 @@ def weigh_losses(
     previous_error: Tensor,
     own_loss: WaveformLoss | None = None,
 ) -> Tensor:
-    def weighed(chunk: Chunk) -> Tensor:
-        with replacing(REPLACEMENTS):
-            return torch.stack([weight * LOSSES[name](chunk) for name, weight in recipe.loss.items() if weight]).sum()
+    def total(chunk: Chunk) -> Tensor:
+        with replacing(REPLACEMENTS, as_fallback=True):
+            return weighed(recipe.loss, chunk)
 
     chunk = Chunk(aec.stft, out, batch.near, batch.echo, previous_error, batch.level)
+    if own_loss and batch.labels:
+        whole, items = slice(aec.config.block, aec.config.block + batch.labels.samples), batch.labels.items
+        by_place = [values for key, values in items.items() if isinstance(key, int)]
+        by_name = {key: values for key, values in items.items() if isinstance(key, str)}
+        return own_loss(out.near[:, whole], batch.near[:, whole], *by_place, **by_name).mean()
     if own_loss:
         return own_loss(out.near, chunk.late_near).mean()
-    return in_bounded_memory(weighed, chunk, recipe.recompute_blocks)
+    return in_bounded_memory(total, chunk, recipe.recompute_blocks)
 
 
 class Objective(nn.Module):
-    """A module, so that DistributedDataParallel sees the whole of a step's forward pass."""
+    """The canceller in the loop: a chunk's loss, and the state that the next goes on from."""
 
     def __init__(self, aec: Canceller, recipe: Recipe, bfloat16: bool, own_loss: WaveformLoss | None = None) -> None:
         super().__init__()
@@ -82,9 +93,57 @@ class Objective(nn.Module):
         aec.detach_filter = recipe.mode != "joint"
         aec.fuse, aec.recompute_blocks = recipe.fuse, recipe.recompute_blocks
 
+    def initial_carry(self, rows: int) -> Carry:
+        return initial_carry(self.aec, rows)
+
     def forward(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:
         oracle = near_magnitudes(self.aec, batch) if self.recipe.mode == "separate" else None
         with torch.autocast(batch.mic.device.type, torch.bfloat16, enabled=self.mixed_precision):
             out, state = self.aec.run(batch.mic, batch.far, carry.state, oracle)
         loss = weigh_losses(self.recipe, self.aec, out, batch, carry.error, self.own_loss)
         return loss, Carry(state, out.error[:, -self.aec.config.block :])
+
+
+class NetworkObjective(Objective):
+    """The network alone, on whole chunks of what a fixed canceller showed its own.
+
+    It also learns that canceller's controls, so that it can steer a filter once the loop is closed.
+    """
+
+    def __init__(
+        self, aec: Canceller, recipe: Recipe, bfloat16: bool, own_loss: WaveformLoss | None, fixed: FixedCanceller
+    ) -> None:
+        if not isinstance(aec, DeviceCanceller):
+            raise ValueError("`behind` needs a model of the device architecture")
+        super().__init__(aec, recipe, bfloat16, own_loss)
+        fixed.check_serves(aec.config)
+        self._fixed = fixed
+        self._chunk: Callable[[Batch, Carry], tuple[Tensor, Carry]] = self._loss
+        # A trace would unroll a network that has no `run`, and would call hooks only once.
+        compiles = hasattr(aec.network, "run") and not any(map(is_altered, aec.modules()))
+        if recipe.fuse and compiles and aec.stft.window.device.type == "cpu" and not recipe.recompute_blocks:
+            from diffaec.fast.whole_chunk import CompiledChunk
+
+            self._chunk = CompiledChunk(self._loss)
+
+    def initial_carry(self, rows: int) -> Carry:
+        state, error = initial_carry(self.aec, rows)
+        return Carry((state.postfilter.network, state.overlap), error)
+
+    def _loss(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:
+        aec, (state, overlap) = cast(DeviceCanceller, self.aec), carry.state
+        assert batch.record is not None
+        seen, taught, error = self._fixed.unpack(batch.record, aec.config)
+        with torch.autocast(error.device.type, torch.bfloat16, enabled=self.mixed_precision):
+            decision, state = run_network(aec.network, seen, state)
+        mask, spectrum, controls = completed(decision, seen)
+        near, overlap = aec.stft.synthesise_all((mask * spectrum).transpose(0, 1), overlap)
+        error = error.transpose(0, 1).flatten(1)
+        out = Output(near, error, batch.mic - error, mask.transpose(0, 1))
+        loss = weigh_losses(self.recipe, aec, out, batch, carry.error, self.own_loss)
+        for own, other in zip(controls, taught, strict=True):
+            loss = loss + IMITATION * (own / other).log().square().mean()
+        return loss, Carry((state, overlap), error[:, -aec.config.block :])
+
+    def forward(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:
+        return self._chunk(batch, carry)

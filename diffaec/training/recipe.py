@@ -1,20 +1,26 @@
 """A recipe: everything that decides a training run, read from TOML."""
 
-import math
+import dataclasses
+import json
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from diffaec.errors import FileError
-from diffaec.losses import LOSSES
+from diffaec.losses import check_weights
 from diffaec.models.model_file import build
+from diffaec.scenes.shares import Shares
 from diffaec.storage.files import check_readable
-from diffaec.storage.settings import bounded, check_fields, check_keys, from_mapping, one_of
+from diffaec.storage.settings import bounded, check_fields, from_mapping, one_of
 from diffaec.storage.tensor_file import version_problem
 
 FORMAT_VERSION = 1
+BEST_MODEL = "model.safetensors"
+TABLES = ("model", "loss", "shares")
 
 
 @dataclass(frozen=True)
@@ -52,70 +58,166 @@ class Recipe:
     checkpoint_every: int = bounded(100, 1)
 
     tied: bool = False
+    shares: dict[str, float] = field(default_factory=dict)
+    pool: int = bounded(0, 0)
+    repeats: int = bounded(1, 1)
+    behind: str = ""
+    workers: int = bounded(0, 0, 1024)
+    cuda_graph: bool = False
+    seconds: float = bounded(0.0, 0)
+    stages: list[dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_fields(self)
-        for name in ("model", "loss"):
+        for name in TABLES:
             if not isinstance(getattr(self, name), dict):
                 raise ValueError(f"{name} must be a table, such as [{name}]")
-        check_keys(self.loss, LOSSES, "loss.")
-        for name, weight in self.loss.items():
-            if type(weight) not in (int, float) or not 0 <= weight < math.inf:
-                raise ValueError(f"loss.{name} must be a weight of 0 or more, got {weight!r}")
+        check_weights(self.loss)
         used = {name for name, weight in self.loss.items() if weight}
-        if not used:
-            raise ValueError("loss needs a weight above 0")
         if used <= {"filter_erle", "filter_residual"} and self.mode != "joint":
             raise ValueError(f"loss.{min(used)} alone trains nothing in {self.mode} mode; add another loss")
-        if not self.start:
-            build(self.model)
+        if self.shares and self.scenes not in ("device", "wild", "hard"):
+            raise ValueError(f"[shares] has no effect on the {self.scenes} scenes")
+        from_mapping(Shares, self.shares, "shares.")
+        if self.cuda_graph and self.recompute_blocks:
+            raise ValueError("cuda_graph cannot hold recompute_blocks, which reads the random state on the host")
+        if self.behind and self.mode != "detached":
+            raise ValueError('behind a fixed canceller no gradient passes the filter: mode must be "detached"')
+        if not isinstance(self.stages, list) or not all(isinstance(stage, dict) for stage in self.stages):
+            raise ValueError("stages must be a list of tables, each begun by [[stages]]")
+        if self.stages:
+            self.each_stage(Path())
+        elif not self.start:
+            with torch.random.fork_rng([]):
+                build(self.model)
 
-    def learning_rate_at(self, step: int) -> float:
-        """A linear rise, a plateau, and a linear fall over the last `decay_share` of the steps."""
+    @property
+    def slots(self) -> int:
+        """How many scenes are in play."""
+        return max(1, self.pool) * self.batch
+
+    def each_stage(self, out: Path) -> list[tuple["Recipe", Path]]:
+        """Each stage's recipe and folder. One starts from the model that the stage before has written."""
+        if not self.stages:
+            return [(self, out)]
+        common, found = dataclasses.asdict(self) | {"stages": list[Any]()}, list[tuple[Recipe, Path]]()
+        for number, stage in enumerate(self.stages, 1):
+            start = {"start": str(found[-1][1] / BEST_MODEL)} if found else {}
+            try:
+                if "stages" in stage:
+                    raise ValueError("a stage cannot have stages")
+                found.append((from_mapping(Recipe, _merged(common | start, stage)), out / f"stage-{number}"))
+            except ValueError as error:
+                raise ValueError(f"stage {number}: {error}") from error
+        return found
+
+    def is_spent(self, step: int, seconds: float) -> bool:
+        return step >= self.steps or 0 < self.seconds <= seconds
+
+    def learning_rate_at(self, step: int, seconds: float = 0) -> float:
+        """A linear rise, a plateau, and a linear fall over the last `decay_share` of the steps, or of the time."""
         rise = (step + 1) / (self.warmup_steps + 1)
         fall = (self.steps - step) / max(1.0, self.decay_share * self.steps)
+        if self.seconds and self.decay_share:
+            fall = min(fall, max(0, 1 - seconds / self.seconds) / self.decay_share)
         return self.learning_rate * min(1.0, rise, fall)
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A table's keys are changed one by one."""
+    both = (name for name in TABLES if isinstance(base.get(name), dict) and isinstance(changes.get(name), dict))
+    return base | changes | {name: base[name] | changes[name] for name in both}
+
+
+def parse_value(text: str) -> Any:
+    """As TOML, or else as a word without its quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def as_assignments(changes: Iterable[tuple[str, Any]]) -> list[str]:
+    """Keys and values as `--set` takes them. A table becomes an assignment for each of its keys."""
+    found = []
+    for key, value in changes:
+        if isinstance(value, Mapping):
+            found += as_assignments((f"{key}.{name}", each) for name, each in value.items())
+        else:
+            found.append(f"{key}={json.dumps(value, default=str)}")
+    return found
 
 
 def _override(values: dict[str, Any], assignment: str) -> None:
     key, equals, text = assignment.partition("=")
     if not equals:
         raise ValueError(f"--set needs KEY=VALUE, got {assignment!r}")
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        value = text
+    value = parse_value(text)
     table, _, name = key.strip().rpartition(".")
     target = values.setdefault(table, {}) if table else values
     if not isinstance(target, dict):
         raise ValueError(f"--set {assignment}: {table} is not a table")
     target[name] = value
+    for stage in values["stages"] if isinstance(values.get("stages"), list) else ():
+        holder = stage.get(table) if table and isinstance(stage, dict) else stage
+        if isinstance(holder, dict):
+            holder.pop(name, None)
 
 
 def shipped_recipes() -> dict[str, Path]:
     """An installed package holds a copy of the repository's `train/recipes`."""
     package = Path(__file__).parents[1]
     folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "train" / "recipes"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return {path.relative_to(folder).as_posix().removesuffix(".toml"): path for path in sorted(folder.rglob("*.toml"))}
 
 
-def read_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
-    """Read a recipe by its path or shipped name, then apply overrides such as `steps=100` or `model.width=128`."""
-    if not path.is_file() and not path.suffix:
-        if str(path) not in (shipped := shipped_recipes()):
-            raise FileError(path, f"is neither a file nor a shipped recipe ({', '.join(shipped)})")
-        path = shipped[str(path)]
+def _find(path: Path, beside: Path = Path()) -> Path:
+    if (beside / path).is_file() or path.suffix:
+        return beside / path
+    if path.as_posix() not in (shipped := shipped_recipes()):
+        raise FileError(path, f"is neither a file nor a shipped recipe ({', '.join(shipped)})")
+    return shipped[path.as_posix()]
+
+
+def _read_values(path: Path, extended_by: Sequence[Path] = ()) -> dict[str, Any]:
+    """A file's keys, over those of the recipe that it extends."""
     check_readable(path)
+    if any(map(path.samefile, extended_by)):
+        raise FileError(path, "extends itself")
     raw = path.read_bytes()
     try:
         values = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-        version = values.get("format_version", FORMAT_VERSION)
-        if isinstance(version, int) and (problem := version_problem(version, FORMAT_VERSION)):
-            raise ValueError(problem)
-        for assignment in overrides:
-            _override(values, assignment)
-        return from_mapping(Recipe, values)
     except UnicodeDecodeError as error:
         raise FileError(path, f"is not UTF-8 text (byte {error.start})") from error
     except ValueError as error:
+        raise FileError(path, str(error)) from error
+    version = values.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and (problem := version_problem(version, FORMAT_VERSION)):
+        raise FileError(path, problem)
+
+    def extended(table: dict[str, Any], *left_out: str) -> dict[str, Any]:
+        if not isinstance(base := table.pop("extends", ""), str):
+            raise FileError(path, f"extends must be a recipe's name or path, got {base!r}")
+        inherited = _read_values(_find(Path(base), path.parent), [*extended_by, path]) if base else {}
+        return _merged({key: value for key, value in inherited.items() if key not in left_out}, table)
+
+    if isinstance(stages := values.get("stages"), list):
+        # A later stage starts from the one before, whatever it extends.
+        values["stages"] = [
+            extended(stage, *["start"] * (index > 0)) if isinstance(stage, dict) else stage
+            for index, stage in enumerate(stages)
+        ]
+    return extended(values)
+
+
+def read_recipe(path: Path | str | Recipe, overrides: Sequence[str] = ()) -> Recipe:
+    """Read a recipe by its path or shipped name, then apply overrides such as `steps=100` or `model.width=128`."""
+    values = dataclasses.asdict(path) if isinstance(path, Recipe) else _read_values(path := _find(Path(path)))
+    try:
+        for assignment in overrides:
+            _override(values, assignment)
+        return from_mapping(Recipe, values)
+    except ValueError as error:
+        if isinstance(path, Recipe):
+            raise
         raise FileError(path, str(error)) from error

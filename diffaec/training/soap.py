@@ -14,6 +14,7 @@ MOMENTUM = 0.95
 MEMORY = 0.99  # of the second moments and of the statistics
 REFRESH_STEPS = 20  # between eigendecompositions
 LONGEST_SIDE = 1024  # a longer side of a matrix is not rotated: that would cost more than the step
+NARROWEST = 128  # nor is one that is more than so many times the other, which gives it too few vectors a step
 
 
 def _along(side: int, matrix: Tensor, values: Tensor) -> Tensor:
@@ -23,7 +24,9 @@ def _along(side: int, matrix: Tensor, values: Tensor) -> Tensor:
 
 def _refresh(state: dict[str, Tensor], side: int) -> None:
     """Find one side's basis anew, and carry Adam's moments over to it."""
-    basis = torch.linalg.eigh(state[f"statistics{side}"].double()).eigenvectors.T.to(state["mean"].dtype).contiguous()
+    statistics = state[f"statistics{side}"]
+    wide = (statistics.cpu() if statistics.device.type == "mps" else statistics).double()  # MPS has no float64
+    basis = torch.linalg.eigh(wide).eigenvectors.T.to(statistics.dtype).to(statistics.device).contiguous()
     change = basis @ state[f"basis{side}"].T
     state["mean"] = _along(side, change, state["mean"])
     state["square"] = _along(side, change.square(), state["square"])
@@ -32,12 +35,13 @@ def _refresh(state: dict[str, Tensor], side: int) -> None:
 
 def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
     """Take in a gradient (rows, columns), and return the step for a learning rate of one."""
-    sides = [side for side, size in enumerate(gradient.shape) if min(gradient.shape) > 1 and size <= LONGEST_SIDE]
     if not state:
+        longest = min(LONGEST_SIDE, NARROWEST * min(gradient.shape)) if min(gradient.shape) > 1 else 0
         state.update(step=torch.zeros(()), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-        for side in sides:
+        for side in (side for side, size in enumerate(gradient.shape) if size <= longest):
             identity = torch.eye(gradient.shape[side]).to(gradient)
             state.update({f"basis{side}": identity, f"statistics{side}": torch.zeros_like(identity)})
+    sides = [side for side in (0, 1) if f"basis{side}" in state]
     state["step"] += 1
     step = int(state["step"])
 

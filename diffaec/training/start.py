@@ -1,5 +1,6 @@
 """The model and the scenes with which a run begins."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,19 +14,19 @@ from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
-from diffaec.scenes.wild_scenes import HARD, WildScenes
+from diffaec.scenes.shares import HARD, Shares
+from diffaec.scenes.wild_scenes import WildScenes
 from diffaec.training.feed import Batch
 from diffaec.training.objective import near_magnitudes
 from diffaec.training.recipe import Recipe
 
 
 def scene_source(recipe: Recipe, corpus: Corpus) -> Callable[[Dice], Scenes]:
+    shares = dataclasses.replace(HARD if recipe.scenes == "hard" else Shares(), **recipe.shares)
     if recipe.scenes == "device":
-        return DeviceScenes(corpus)
-    if recipe.scenes == "wild":
-        return WildScenes(corpus)
-    if recipe.scenes == "hard":
-        return WildScenes(corpus, HARD)
+        return DeviceScenes(corpus, shares)
+    if recipe.scenes in ("wild", "hard"):
+        return WildScenes(corpus, shares)
     if recipe.scenes == "varied":
         return VariedPaperScenes(corpus, loose_share=recipe.loose_share)
     return PaperScenes(corpus, vary_voices=True, loose_share=recipe.loose_share)

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from diffaec.networks.layers import is_altered
 from diffaec.networks.postfilter import GruPostfilter
+from diffaec.torch_internals import is_altered
 
 CHANNELS = 4  # hidden units at each place
 PLACED_SHARE = 0.84  # of the hidden units

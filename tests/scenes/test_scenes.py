@@ -5,7 +5,7 @@ import pytest
 import soundfile
 import torch
 
-from diffaec import FileError, metrics
+from diffaec import metrics
 from diffaec.scenes import effects, own_processing
 from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, find_split, reverberation_time
 from diffaec.scenes.device_scenes import DeviceScenes
@@ -112,7 +112,7 @@ def test_feed_plays_scenes_through_and_can_begin_at_any_step(corpus):
         [True, False, False],
     ]
     assert torch.equal(chunks[2][0].echo[0, :32], chunks[1][0].echo[0, -32:])
-    assert all(map(torch.equal, chunks[4][0], feed().chunk(4)[0]))
+    assert all(map(torch.equal, chunks[4][0][:5], feed().chunk(4)[0][:5]))
 
 
 def test_a_librispeech_folder_is_split_by_its_names_or_else_by_speaker(tmp_path):
@@ -148,5 +148,5 @@ def test_an_unreadable_file_is_named_before_any_scene_is_drawn(data, tmp_path, k
     shutil.copytree(data / "speech", tmp_path / "speech")
     path = tmp_path / "speech" / "train" / "2" / "one.flac"
     path.write_bytes(path.read_bytes()[: int(keep * path.stat().st_size)])
-    with pytest.raises(FileError, match=str(path)):
-        Recordings(tmp_path / "speech", "train")
+    found = Recordings(tmp_path / "speech", "train")
+    assert ([error.path for error in found.skipped], len(found.groups)) == ([path], 3)

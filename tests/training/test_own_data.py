@@ -225,7 +225,8 @@ def test_score_gives_a_line_for_each_call_and_model(challenge, tmp_path, capsys)
         == 0
     )
     trained, untrained = map(json.loads, capsys.readouterr().out.splitlines())
-    assert set(trained) == {"mic", "model", "erle_db", "pesq", "si_sdr_db", "talker_level_db"}
+    released = {"mic", "model", "erle_db", "pesq", "si_sdr_db", "talker_level_db"}
+    assert set(trained) == released | {"scenario", "echo_mos", "other_mos", "stoi", "filter_erle_db", "s_pf_db"}
     assert trained["si_sdr_db"] > untrained["si_sdr_db"] + 1
 
 
@@ -255,7 +256,7 @@ def test_the_feed_reads_no_value_from_a_gpu(source, device, data):
     feed = Feed(source(scenes.Corpus(scenes.Folders.under(data), "train")), recipe, 256, [0], torch.device(device))
     with nullcontext() if device == "meta" else FakeTensorMode(allow_non_fake_inputs=True):
         batch, fresh = feed._make(0)
-    assert all(str(tensor.device) == device for tensor in (*batch, fresh))
+    assert all(str(tensor.device) == device for tensor in (*batch[:5], fresh))
 
 
 def test_check_passes_the_cpu_and_fails_a_wrong_fast_path(tmp_path, monkeypatch, capsys):

@@ -1,0 +1,23 @@
+"""`diffaec data`: fetch public corpora to train on."""
+
+import argparse
+import sys
+
+from diffaec.scenes.public_data import ARCHIVES, OPENSLR, fetch
+
+
+def data(options: argparse.Namespace) -> int:
+    mirror = options.mirror or OPENSLR
+    if not mirror.startswith(("http://", "https://")):
+        print(f"diffaec: --mirror must begin with http:// or https://, got {mirror!r}", file=sys.stderr)
+        return 2
+    wanted = [
+        each for each in ARCHIVES if each.from_hours <= options.hours and each.kind in (options.only or each.kind)
+    ]
+    for archive in wanted:
+        print(f"{archive.kind}: {archive.name}, about {archive.gigabytes:g} GB. {archive.credit}", flush=True)
+    if not options.list:
+        for archive in wanted:
+            fetch(archive, options.folder, mirror)
+        print(f"Ready. Train with: diffaec train gpu/default --data {options.folder} --out runs/default")
+    return 0

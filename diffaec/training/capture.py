@@ -1,0 +1,105 @@
+"""A whole chunk, with its loss and its backward pass, as one CUDA graph.
+
+A graph reads and writes fixed addresses. So each batch and state is copied into buffers that stay, and each result
+is copied out before the next replay overwrites it. The weights are updated in place, and need no copy.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from diffaec.dsp import states
+from diffaec.fast.failures import first_line
+
+WARM_UPS = 3
+TOLERANCE = 0.02  # of the difference over the norm; sums on a GPU come in no fixed order, and bfloat16 shows that
+
+Results = tuple[Tensor, Any, tuple[Tensor | None, ...]]  # the loss, the next state, and each weight's gradient
+Recorder = Callable[[Callable[[], Results]], tuple[Callable[[], None], Results]]
+
+
+def trained(module: nn.Module) -> list[nn.Parameter]:
+    return [weight for weight in module.parameters() if weight.requires_grad]
+
+
+def eagerly(objective: nn.Module, batch: Any, carry: Any) -> Results:
+    loss, after = objective(batch, carry)
+    return loss.detach(), states.detach(after), torch.autograd.grad(loss, trained(objective), allow_unused=True)
+
+
+def record_on_cuda(work: Callable[[], Results]) -> tuple[Callable[[], None], Results]:
+    """Returns the function that replays `work`, and the tensors in which each replay leaves its results."""
+    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        for _ in range(WARM_UPS):
+            work()
+    torch.cuda.current_stream().wait_stream(stream)
+    # The feed's thread goes on uploading meanwhile, which the default mode would count as an error.
+    with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+        results = work()
+    return graph.replay, results
+
+
+def _differs(expected: Results, found: Results) -> bool:
+    """The loss, the result's state and the gradient are each judged as a whole."""
+    for pair in zip(expected, found, strict=True):
+        first, second = (
+            torch.cat(
+                [torch.zeros(0), *(part.flatten().float().cpu() for part in states.real_parts(each).values())]
+            ).nan_to_num(0, 0, 0)
+            for each in pair
+        )
+        if first.shape != second.shape or not (first - second).double().norm() <= TOLERANCE * first.double().norm():
+            return True
+    return False
+
+
+class CapturedChunk:
+    """`eagerly`, as a graph. If the capture fails, or a replay gives other results, it says so and does without.
+
+    Attributes:
+        replay: None before the first chunk, and if it does without.
+    """
+
+    def __init__(self, objective: nn.Module, record: Recorder | None = None) -> None:
+        self._objective, self._record = objective, record
+        self._inputs: Any = None
+        self._results: Any = None
+        self.replay: Callable[[], None] | None = None
+
+    def __call__(self, batch: Any, carry: Any) -> Results:
+        if self._inputs is None:
+            return self._capture(batch, carry)
+        return self._replayed(batch, carry) if self.replay else eagerly(self._objective, batch, carry)
+
+    def _replayed(self, batch: Any, carry: Any) -> Results:
+        assert self.replay
+        states.map_state(Tensor.copy_, self._inputs, (batch, carry))
+        self.replay()
+        return states.map_state(Tensor.clone, self._results)
+
+    def _capture(self, batch: Any, carry: Any) -> Results:
+        expected = eagerly(self._objective, batch, carry)
+        # Captured on other values than it is checked on, so that a value which was built into the graph shows.
+        other = states.map_state(lambda signal: signal.roll(1, 0) / 2, batch), expected[1]
+        self._inputs = states.map_state(lambda leaf: leaf.clone(memory_format=torch.contiguous_format), other)
+        problem = None
+        if self._record is None and not expected[0].is_cuda:
+            problem = f"the device is {expected[0].device.type}"
+        else:
+            try:
+                record = self._record or record_on_cuda
+                self.replay, self._results = record(lambda: eagerly(self._objective, *self._inputs))
+                if _differs(expected, self._replayed(batch, carry)):
+                    problem = "its replay differs from the eager step"
+            except RuntimeError as error:
+                problem = f"the capture failed ({first_line(error)})"
+        if problem:
+            self.replay, self._inputs, self._results = None, (), None
+            tqdm.write(f"warning: training goes on without a CUDA graph: {problem}", sys.stderr)
+        return expected

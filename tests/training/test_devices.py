@@ -1,0 +1,202 @@
+"""What a CPU can show of training on GPUs, and the same on a GPU where there is one."""
+
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from diffaec import PaperCanceller
+from diffaec.cli import main
+from diffaec.dsp.arithmetic import exact_product
+from diffaec.fast import recompute
+from diffaec.networks import layers
+from diffaec.training import capture, train
+from tests.helpers import TOKENS, agreement, noisy_call, plain_loop, tiny
+from tests.training.test_own_data import SMALL, triples, weights
+from tests.training.test_training import ROOT
+
+CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+class Graph(TorchDispatchMode):
+    """A CUDA graph's rules: fixed addresses, no reads on the host, and results that the next replay overwrites."""
+
+    replays = 0
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator in (torch.ops.aten._local_scalar_dense.default, torch.ops.aten.nonzero.default):
+            raise RuntimeError("operation not permitted when stream is capturing")
+        result = operator(*args, **(kwargs or {}))
+        if not operator.is_view:
+            self.calls.append((operator, args, kwargs or {}, result))
+        return result
+
+    @torch.no_grad()
+    def replay(self):
+        Graph.replays += 1
+        for operator, args, kwargs, result in self.calls:
+            for old, new in zip(tree_leaves(result), tree_leaves(operator(*args, **kwargs)), strict=True):
+                if torch.is_tensor(old) and old.data_ptr() != new.data_ptr():
+                    old.data.copy_(new)
+
+    @classmethod
+    def record(cls, work):
+        with cls() as graph:
+            results = work()
+        return graph.replay, results
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    monkeypatch.setattr(Graph, "replays", 0)
+    monkeypatch.setattr(
+        "diffaec.training.step.CapturedChunk", lambda objective: capture.CapturedChunk(objective, Graph.record)
+    )
+
+
+def moves(make, tmp_path, **keys):
+    """How the weights move without a graph and with one."""
+    calls, found = triples(), []
+    for graph in (False, True):
+        torch.manual_seed(1)
+        before = weights(model := make())
+        after = weights(train(model, calls, tmp_path / str(graph), steps=4, cuda_graph=graph, **SMALL | keys))
+        found.append(after.cpu() - before)
+    return found
+
+
+CASES = [
+    ("paper", {}, {}),
+    ("paper", {}, {"mode": "separate"}),
+    ("device", TOKENS, {"pool": 2, "loss": {"disturbance": 1}}),
+]
+
+
+@pytest.mark.parametrize(("kind", "changes", "keys"), CASES)
+def test_a_graph_trains_to_the_eager_weights(kind, changes, keys, stand_in, tmp_path, capsys):
+    assert agreement(*moves(lambda: tiny(kind, **changes), tmp_path, **keys)) > 60
+    assert Graph.replays == 4 and "without a CUDA graph" not in capsys.readouterr().err
+
+
+@CUDA
+@pytest.mark.parametrize(("kind", "changes", "keys"), CASES)
+def test_a_real_graph_trains_to_the_eager_weights(kind, changes, keys, tmp_path, capsys):
+    assert agreement(*moves(lambda: tiny(kind, **changes), tmp_path, device="cuda", **keys)) > 20
+    assert "without a CUDA graph" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("loss", "words"),
+    [
+        (lambda out, near: (out - near).abs().mean() / near.abs().max().item(), "the capture failed"),
+        (lambda out, near: (out - near).abs().mean() / max(near.abs().flatten().tolist()), "its replay differs"),
+    ],
+)
+def test_a_step_that_no_graph_can_hold_goes_on_without_and_says_so(loss, words, stand_in, tmp_path, capsys):
+    assert torch.equal(*moves(lambda: tiny("paper"), tmp_path, loss=loss))
+    assert words in capsys.readouterr().err
+
+
+def test_recomputation_hands_on_no_gradient_that_a_replay_would_void():
+    class Reusing(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, value):
+            return 2 * value
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return torch.mul(gradient, 2, out=buffer)
+
+    buffer, value = torch.zeros(3), torch.ones(3, requires_grad=True)
+    (result,) = recompute._Recomputed.apply(lambda value: [Reusing.apply(value)], 1, value)
+    (gradient,) = torch.autograd.grad(result.sum(), value)
+    buffer.zero_()
+    assert gradient.tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize("blocks", [3, 40])
+@pytest.mark.parametrize("detached", [False, True])
+def test_while_the_oracle_steers_the_network_runs_once_and_gives_what_step_gives(blocks, detached, monkeypatch):
+    aec, products = tiny("paper").double(), []
+    aec.detach_filter = detached
+    mic, far = (signal.requires_grad_() for signal in noisy_call(2, 32 * blocks, dtype=torch.float64))
+    oracle = torch.rand(2, blocks, 33, dtype=torch.float64)
+    expected = plain_loop(aec, mic, far, oracle)
+    monkeypatch.setattr(layers, "dense", lambda *args, honest=layers.dense: products.append(1) or honest(*args))
+    found = aec.run(mic, far, aec.initial_state((2,)), oracle)
+    assert len(products) == 2
+    torch.testing.assert_close(tree_leaves(found), tree_leaves(expected))
+    gradients = [
+        torch.autograd.grad(out[0].square().sum(), [mic, far, *aec.parameters()]) for out, _ in (expected, found)
+    ]
+    torch.testing.assert_close(*gradients)
+
+
+class Rounding(TorchDispatchMode):
+    """Products of float32 as TF32 computes them, with 10 bits after the point."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator is torch.ops.aten.mm.default and args[0].dtype == torch.float32:
+            args = [(factor.contiguous().view(torch.int32) & -8192).view(torch.float32) for factor in args]
+        return operator(*args, **(kwargs or {}))
+
+
+def test_exact_products_stay_exact_under_tf32_forward_and_backward(request):
+    request.addfinalizer(
+        partial(setattr, torch.backends.cuda.matmul, "fp32_precision", torch.backends.cuda.matmul.fp32_precision)
+    )
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    left, right, seed = torch.randn(3, 9, 9).requires_grad_()
+
+    def both(product):
+        return torch.cat([result := product(left, right), *torch.autograd.grad(result, left, seed)])
+
+    expected = both(torch.matmul)
+    with Rounding():
+        assert agreement(expected, both(torch.matmul)) < 80 < 120 < agreement(expected, both(exact_product))
+
+
+def test_auto_chooses_mps_where_there_is_no_cuda(monkeypatch):
+    from diffaec.training.hardware import choose_device
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert choose_device("auto").type == "mps"
+
+
+def test_check_fails_on_a_path_that_did_not_run(tmp_path, monkeypatch, capsys):
+    def without_a_compiler(*_, **__):
+        raise RuntimeError("no working C++ compiler found")
+
+    PaperCanceller(tiny("paper", block=256).config).save(tmp_path / "model")
+    monkeypatch.setattr(torch, "compile", without_a_compiler)
+    monkeypatch.setattr("diffaec.cli.check.has_bfloat16", lambda _: False)
+    assert main(["check", "--device=cpu", "--batch=1", "--model", str(tmp_path / "model")]) == 1
+    eager, fused = capsys.readouterr().out.splitlines()[-2:]
+    assert "agrees" in eager and "DID NOT RUN" in fused
+
+
+@pytest.mark.slow
+def test_workers_with_disks_of_their_own_resume_and_a_users_ddp_steps_with_a_detached_filter(tmp_path):
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        "--nproc-per-node=2",
+    ]
+    subprocess.run([*launch, "-m", "tests.training.worker_apart", tmp_path], cwd=ROOT, check=True, timeout=300)
+    first, second = (np.load(tmp_path / f"worker{rank}.npz") for rank in range(2))
+    assert np.array_equal(first["resumed"], first["unbroken"])
+    assert all(np.array_equal(first[name], second[name]) for name in ("resumed", "gradient", "refusal"))
+    assert "mode" in str(first["refusal"])

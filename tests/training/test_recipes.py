@@ -1,0 +1,96 @@
+import dataclasses
+from pathlib import Path
+
+import pytest
+import torch
+
+import diffaec
+from diffaec import FileError, losses
+from diffaec.cli import main
+from diffaec.models.model_file import describe, grown
+from diffaec.scenes import Corpus, Dice, Folders
+from diffaec.scenes.shares import Shares
+from diffaec.storage.shipped import SHIPPED
+from diffaec.training.recipe import read_recipe, shipped_recipes
+from diffaec.training.start import first_model, scene_source
+from tests.training.test_training import SMALL, run, weights
+
+
+def test_a_recipe_extends_another_key_by_key(tmp_path):
+    (tmp_path / "base.toml").write_text('extends = "joint"\nbatch = 3\n[model]\nwidth = 8\nlayers = 1')
+    (tmp_path / "mine.toml").write_text('extends = "base.toml"\nmodel.width = 9\nloss.erle = 0.5')
+    changes = {"batch": 3, "steps": 7, "model": {"width": 9, "layers": 1}, "loss": {"kl": 1.0, "erle": 0.5}}
+    assert read_recipe(tmp_path / "mine.toml", ["steps=7"]) == dataclasses.replace(
+        read_recipe(Path("joint")), **changes
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('extends = "mine.toml"', "extends itself"),
+        ('extends = "jiont"', "neither a file nor a shipped recipe"),
+        ("extends = 3", "name or path"),
+        ("stages = 3", "list of tables"),
+        ("[[stages]]\n[[stages]]\nbatch = 0", "stage 2: batch must be"),
+        ('scenes = "hard"\nshares.hole = 1', "did you mean 'holes'"),
+        ('scenes = "hard"\nshares.holes = 2', "from 0 to 1"),
+        ("shares.holes = 1", "no effect on the paper scenes"),
+        ('behind = "default"', "detached"),
+        ("cuda_graph = true\nrecompute_blocks = 2", "cannot hold"),
+    ],
+)
+def test_a_fault_in_these_keys_is_named(text, words, tmp_path):
+    (tmp_path / "mine.toml").write_text(text)
+    with pytest.raises(FileError, match=words):
+        read_recipe(tmp_path / "mine.toml")
+
+
+def test_stages_give_what_two_runs_give_and_resume(data, tmp_path):
+    (tmp_path / "one.toml").write_text(SMALL)
+    (tmp_path / "two.toml").write_text(SMALL + '[[stages]]\nmode = "separate"\nsteps = 99\n[[stages]]\nseed = 1')
+    run(tmp_path / "one.toml", data, tmp_path / "a", "mode=separate", "steps=2")
+    expected = run(
+        tmp_path / "one.toml", data, tmp_path / "b", "seed=1", "steps=2", f"start={tmp_path}/a/model.safetensors"
+    )
+    for _ in range(2):
+        run(tmp_path / "two.toml", data, tmp_path / "both", "steps=2")
+        assert torch.equal(weights(diffaec.load(tmp_path / "both" / "model.safetensors")), weights(expected.average))
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_each_shipped_model_has_a_recipe_that_ends_in_its_config(name):
+    (first, _), *later = read_recipe(Path("reproduce", name)).each_stage(Path())
+    aec = first_model(first)
+    for stage, _ in later:
+        aec = grown(aec, stage.model)
+    assert describe(aec) == describe(diffaec.load(name))
+
+
+def test_the_loss_for_other_loops_has_the_default_models_weights():
+    last = read_recipe(Path("reproduce/default")).each_stage(Path())[-1][0]
+    assert {name: weight for name, weight in last.loss.items() if name != "filter_erle"} == losses.DEFAULT_WEIGHTS
+
+
+def test_every_shipped_recipe_is_sound():
+    assert len([read_recipe(Path(name)) for name in shipped_recipes()]) > 15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gpu/paper", "gpu/default", "reproduce/default"])
+def test_the_large_recipes_step_on_a_cpu(name, data, tmp_path, capsys):
+    small = [f"--set={key}" for key in ("batch=2", "valid_scenes=1", "scene_chunks=2", "fuse=false")]
+    assert main(["train", name, "--data", str(data), "--out", str(tmp_path), "--steps=1", "--device=cpu", *small]) == 0
+    assert "1 steps, 0 skipped" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("event", [field.name for field in dataclasses.fields(Shares)])
+def test_each_share_changes_the_scenes(event, data):
+    corpus, found = Corpus(Folders.under(data), "train"), []
+    corpus.music = corpus.noise
+    for share in (0.0, 1.0):
+        shares = {"plain_devices": 0.0, "without_echo": 0.4, "interruptions": 0.0, "far_only": 0.0, event: share}
+        recipe = dataclasses.replace(read_recipe(Path("joint")), scenes="wild", shares=shares)
+        found.append(scenes := scene_source(recipe, corpus)(Dice([3], 8, 20000)))
+        torch.testing.assert_close(scenes.mic, scenes.near + scenes.echo + scenes.noise)
+    assert not all(map(torch.equal, *found))
