@@ -11,19 +11,20 @@ QUESTIONS = {
     "shortfall": "why a model falls short of that table: speakers, rooms or method?",
     "conditions": "the same measures with another mixer, other voices and other levels",
     "mixers": "does a model's lead hold on scenes that other code mixed?",
-    "ablation": "separate, detached or joint training?",
-    "study": "the same at length: gradient horizons, equal compute, two mixers and a device canceller",
+    "study": "separate, detached or joint training? By horizon and loss, and at equal compute",
     "real": "AECMOS on real calls, beside AEC3 and SpeexDSP",
     "talker": "how well a known talker survives real echo",
     "faults": "delay, drift, silence, distortion and levels, beside the same peers",
+    "realism": "does the filter remove as much of the scenes' echo as of real echo?",
     "parts": "what each part of the default model buys",
     "asr": "word error rate in double talk",
     "adapt": "what adapting to a device buys",
     "meeting": "a long meeting with gaps and drift: echo, time and memory",
     "speed": "the cost of training and of live use",
+    "feed": "how fast scenes are mixed",
     "length": "the memory and time of cleaning long files",
 }
-SPLITS = ("valid", "hard", "test")  # only the real calls have `hard`
+SPLITS = ("valid", "hard", "fullband", "test")  # only the real calls have the middle two
 WITHOUT_DATA = ("speed", "length")
 
 
@@ -39,9 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if name not in WITHOUT_DATA:
             question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
         if name not in ("length", "meeting"):  # they time the command, which runs on the CPU
-            question.add_argument(
-                "--device", default="auto" if name in ("ablation", "study") else "cpu", help="cpu, cuda or auto"
-            )
+            question.add_argument("--device", default="auto" if name == "study" else "cpu", help="cpu, cuda or auto")
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")
             module.add_arguments(question)

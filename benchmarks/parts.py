@@ -11,6 +11,7 @@ from benchmarks import real
 from benchmarks.faults import cell, score_faults
 from benchmarks.shared.fault_cases import FAULTS, Fault
 from benchmarks.shared.peers import System, open_stream, ours
+from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec.models.model_file import reconfigured
 from diffaec.scenes.corpus import Corpus, Folders
@@ -28,7 +29,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "no repair of clipping": {"declip": False},
     "no learned control": {"learned_control": False},
     "no overshoot guard": {"guard": False},
-    "nothing given back": {"give_back": False},
+    "no second echo": {"second_partitions": 0},
 }
 CASES = [
     FAULTS[0],
@@ -53,12 +54,12 @@ def run(options: argparse.Namespace) -> None:
         for name, change in CHANGES.items():
             reconfigured(aec, change).save(Path(folder) / "model.safetensors")
             variants[name] = partial(ours, open_stream(Path(folder) / "model.safetensors", options.device))
-    calls = real.read_calls(options.data, options.real or options.split)
+    calls = read_calls(options.data, options.real or options.split)
     faults = dict(score_faults(Corpus(Folders.under(options.data), options.split), CASES, options.calls, variants))
     rows = [
         [
             name,
-            *real.cells(real.summarise(real.score_all(system, calls))),
+            *real.cells(real.score_all({name: system}, calls))[name],
             *(cell(faults[case][name]) for case in CASES),
         ]
         for name, system in variants.items()

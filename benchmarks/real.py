@@ -1,72 +1,57 @@
-"""Real calls, scored by AECMOS as in the AEC Challenge. docs/default.md gives the protocol."""
+"""Real calls, scored by AECMOS as in the AEC Challenge. docs/evaluation.md gives the protocol."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.shared.peers import System, add_choice_of_systems, chosen_systems, unprocessed
-from benchmarks.shared.real_calls import Call, process, read_calls
+from benchmarks.shared.peers import System, add_choice_of_systems, chosen_systems, for_one_call, unprocessed
+from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import print_table
-from diffaec.config import SAMPLE_RATE
+from diffaec.evaluation import Scores, score
+from diffaec.evaluation.calls import NEAR_END_ONLY, Call, CallSet
 
-COLUMNS = ("far echo", "far ERLE", "double echo", "double other", "near other", "near gain", "mean")
-MOS_COLUMNS = ("far echo", "double echo", "double other", "near other")
-
-
-def scored_part(talk_type: str, samples: int) -> slice:
-    start = 0
-    if talk_type == "st":
-        start = samples // 2
-    elif talk_type == "dt" and samples > 25 * SAMPLE_RATE:
-        start = samples - (samples - 15 * SAMPLE_RATE) // 2
-    return slice(start, min(samples, start + 20 * SAMPLE_RATE - 1))
-
-
-def score(call: Call, near: np.ndarray) -> dict[str, float]:
-    from speechmos import aecmos
-
-    part = scored_part(call.talk_type, len(near))
-    signals = {"lpb": call.far[part], "mic": call.mic[part], "enh": near[part]}
-    mos = aecmos.run({name: signal.clip(-1, 1) for name, signal in signals.items()}, SAMPLE_RATE, call.talk_type)
-    gain = float(10 * np.log10((np.sum(signals["enh"] ** 2) + 1e-20) / (np.sum(signals["mic"] ** 2) + 1e-20)))
-    if call.talk_type == "st":
-        return {"far echo": mos["echo_mos"], "far ERLE": min(60, -gain)}
-    if call.talk_type == "dt":
-        return {"double echo": mos["echo_mos"], "double other": mos["deg_mos"]}
-    return {"near other": mos["deg_mos"], "near gain": gain}
+COLUMNS = {
+    "far echo": "far echo MOS",
+    "far ERLE": "ERLE, dB",
+    "double echo": "double echo MOS",
+    "double other": "double other MOS",
+    "near other": "near other MOS",
+    "near gain": "talker level, dB",
+    "mean": "mean MOS",
+}
 
 
-def score_all(system: System, calls: Sequence[Call]) -> list[dict[str, float]]:
-    return [score(call, near) for call, near in zip(calls, process(system, calls), strict=True)]
+def score_all(systems: Mapping[str, System], calls: Sequence[Call]) -> Scores:
+    held = CallSet([(lambda call=call: call) for call in calls])  # type: ignore[misc]
+    return score(held, {name: for_one_call(system) for name, system in systems.items()})
 
 
-def summarise(scores: Sequence[dict[str, float]]) -> dict[str, float]:
-    means = {name: float(np.mean(values)) for name in COLUMNS if (values := [s[name] for s in scores if name in s])}
-    return means | (
-        {"mean": float(np.mean([means[name] for name in MOS_COLUMNS]))} if set(MOS_COLUMNS) <= set(means) else {}
-    )
+def cells(scores: Scores) -> dict[str, list[str]]:
+    """The `COLUMNS` of each system."""
 
+    def cell(mean: float, name: str) -> str:
+        return "" if np.isnan(mean) else f"{mean:.{1 if name.endswith('dB') else 2}f}"
 
-def cells(figures: dict[str, float]) -> list[str]:
-    return [
-        f"{figures[name]:.{1 if name in ('far ERLE', 'near gain') else 2}f}" if name in figures else ""
-        for name in COLUMNS
-    ]
+    return {
+        system: [cell(found[name].mean if name in found else np.nan, name) for name in COLUMNS.values()]
+        for system, found in scores.means().items()
+    }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_choice_of_systems(parser)
     parser.add_argument("--each", action="store_true", help="also list every call, to find the worst")
+    parser.add_argument("--of-2022", action="store_true", help="only the near-end-only calls and those over 23 s")
 
 
 def run(options: argparse.Namespace) -> None:
     calls = read_calls(options.data, options.split)
-    contestants = ({} if options.no_peers else {"no canceller": unprocessed}) | chosen_systems(options)
-    rows = []
-    for name, system in contestants.items():
-        scores = score_all(system, calls)
-        rows.append([name, *cells(summarise(scores))])
-        if options.each:
-            print_table([name, *COLUMNS], ([call.name, *cells(s)] for call, s in zip(calls, scores, strict=True)))
-    print_table([f"{len(calls)} calls", *COLUMNS], rows)
+    if options.of_2022:
+        calls = [call for call in calls if call.scenario == NEAR_END_ONLY or len(call.mic) > 23 * call.rate]
+    scores = score_all(({} if options.no_peers else {"no canceller": unprocessed}) | chosen_systems(options), calls)
+    if options.each:
+        rows = ([Path(row["mic"]).stem, row["model"], *cells(Scores([row]))[row["model"]]] for row in scores.rows)
+        print_table(["call", "system", *COLUMNS], rows)
+    print_table([f"{len(calls)} calls", *COLUMNS], ([name, *found] for name, found in cells(scores).items()))

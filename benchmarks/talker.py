@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.shared.peers import System, add_choice_of_systems, chosen_systems, unprocessed
-from benchmarks.shared.real_calls import Call, process, read_calls
+from benchmarks.shared.peers import System, add_choice_of_systems, chosen_systems, for_one_call, unprocessed
+from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
+from diffaec.evaluation.calls import FAR_END_ONLY, Call
 from diffaec.scenes.corpus import Recordings
 
 LEVELS_DB = (0, -10)
@@ -24,7 +25,7 @@ Mixture = tuple[Call, np.ndarray]  # and the voice that ends it
 def mixtures(data: Path, split: str, voices_each: int, level_db: float) -> list[Mixture]:
     """For `valid`, the calls of `hard` too. The voices are the same at every level."""
     splits = [split, "hard"] if split == "valid" and (data / "real" / "hard").is_dir() else [split]
-    calls = [call for name in splits for call in read_calls(data, name) if call.talk_type == "st"]
+    calls = [call for name in splits for call in read_calls(data, name) if call.scenario == FAR_END_ONLY]
     voices, rng, found = Recordings(data / "voices", split), np.random.default_rng(0), []
     for call in sorted(calls, key=lambda call: len(call.mic)):
         samples = min(len(call.mic) // 2, metrics.LONGEST_PESQ_SECONDS * 16000)
@@ -38,7 +39,8 @@ def mixtures(data: Path, split: str, voices_each: int, level_db: float) -> list[
 def score_all(system: System, mixed: Sequence[Mixture]) -> np.ndarray:
     """PESQ and the talker's level (mixtures, 2)."""
     scores = []
-    for (_, voice), out in zip(mixed, process(system, [call for call, _ in mixed]), strict=True):
+    for call, voice in mixed:
+        out = for_one_call(system)(call.mic, call.far)
         pair = torch.from_numpy(voice), torch.from_numpy(out[-len(voice) :])
         scores.append((metrics.pesq(*pair).nan_to_num(1.0).item(), metrics.talker_level(*pair).item()))
     return np.array(scores)
@@ -67,6 +69,9 @@ def run(options: argparse.Namespace) -> None:
             rows = zip(mixed, *scores.values(), strict=True)
             print_table(
                 ["PESQ / level, dB", *scores],
-                ([call.name, *(f"{pesq:.2f} / {level:.1f}" for pesq, level in row)] for (call, _), *row in rows),
+                (
+                    [Path(call.name).stem, *(f"{pesq:.2f} / {level:.1f}" for pesq, level in row)]
+                    for (call, _), *row in rows
+                ),
             )
         print_table([f"talker at {level_db} dB", *COLUMNS], ([name, *cells(found)] for name, found in scores.items()))

@@ -7,6 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from torch import Tensor
 
+from diffaec.evaluation.intervals import estimate
+from diffaec.evaluation.tables import markdown_row
+
 
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
@@ -17,7 +20,7 @@ def positive(text: str) -> int:
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print()
     for cells in itertools.chain([header, ["---"] * len(header)], rows):
-        print("| " + " | ".join(cells) + " |", flush=True)
+        print(markdown_row(cells), flush=True)
 
 
 def mean_and_deviation(values: Tensor, digits: int = 1) -> str:
@@ -31,14 +34,6 @@ def mean_and_error(values: Tensor, form: str = ".1f") -> str:
     return f"{values.mean():{form}} ± {values.std(correction=0) / len(values) ** 0.5:{form.lstrip('+')}}"
 
 
-def interval(differences: np.ndarray) -> tuple[float, float]:
-    """95 % for the mean of (seeds, scenes), by a bootstrap that draws both anew."""
-    rng, (seeds, scenes) = np.random.default_rng(0), differences.shape
-    drawn = differences[rng.integers(seeds, size=(2000, seeds, 1)), rng.integers(scenes, size=(2000, 1, scenes))]
-    low, high = np.percentile(np.nanmean(drawn, (1, 2)), [2.5, 97.5])
-    return float(low), float(high)
-
-
 def paired_difference(first: np.ndarray, second: np.ndarray) -> str:
-    low, high = interval(first - second)
-    return f"{np.nanmean(first - second):+.2f} [{low:+.2f}, {high:+.2f}]"
+    """Of (seeds, scenes) each."""
+    return estimate(first - second).text(sign="+")

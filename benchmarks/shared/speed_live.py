@@ -14,10 +14,10 @@ import soxr
 import torch
 
 import diffaec
-from benchmarks.shared.peers import AEC3_FRAME, aec3_frames
 from benchmarks.shared.report import print_table
 from diffaec.cli.demo import DEMO_CALL
 from diffaec.config import SAMPLE_RATE
+from diffaec.evaluation.peers import aec3_frames
 from diffaec.export import export
 from diffaec.live.formats import to_int16
 from diffaec.live.native_engine import NativeEngine
@@ -25,6 +25,7 @@ from diffaec.runtime import Stream
 from diffaec.scenes.corpus import read_audio
 from diffaec.storage.shipped import SHIPPED
 
+AEC3_FRAME = 160
 BLOCK = 256
 BLOCK_MS = 1000 * BLOCK / SAMPLE_RATE
 COMMAND_SECONDS = 120

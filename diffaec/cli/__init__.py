@@ -1,6 +1,7 @@
 """The `diffaec` command. Nothing heavy is imported until a verb needs it."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,6 +23,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return getattr(import_module(f"diffaec.cli.{options.verb}"), options.verb)(options)
     except FileError as error:
         report_error(error, getattr(options, "json", False))
+        return 1
+    except BrokenPipeError:  # whoever read the output has gone; Python would complain again when it flushes
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except ImportError as error:
         print(f"diffaec: {error}", file=sys.stderr)

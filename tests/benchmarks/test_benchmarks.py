@@ -1,16 +1,16 @@
 """The benchmarks' own arithmetic and adapters."""
 
 import dataclasses
-import json
 
 import numpy as np
 import pytest
 import soundfile
 import torch
 
-from benchmarks import ablation, asr, conditions, real, shortfall, study
+from benchmarks import asr, conditions, shortfall, study
 from benchmarks.__main__ import main
-from benchmarks.shared import paper_measures, peers, plain_mixer, report, study_runs
+from benchmarks.shared import gradient_reach, paper_measures, peers, plain_mixer
+from benchmarks.shared.real_calls import read_calls
 from diffaec.scenes import Corpus, Folders
 from tests.helpers import RATE, demo_call, loss_db, tiny
 
@@ -29,21 +29,15 @@ def test_each_system_is_aligned_and_removes_echo(name):
     assert abs(np.correlate(passed[RATE - 300 : 3 * RATE + 300], far[RATE : 3 * RATE]).argmax() - 300) <= 2
 
 
-def test_the_scored_part_is_the_challenges():
-    assert real.scored_part("st", 10 * RATE) == slice(5 * RATE, 10 * RATE)
-    assert real.scored_part("dt", 12 * RATE) == slice(0, 12 * RATE)
-    assert real.scored_part("dt", 35 * RATE) == slice(25 * RATE, 35 * RATE)
-
-
 def test_a_copy_of_the_challenge_is_read_by_folder_or_file_name(tmp_path):
     (tmp_path / "farend-singletalk").mkdir()
     for stem in ("farend-singletalk/a", "b_doubletalk_with_movement", "c_sweep"):
         for suffix, frames in (("mic", 4800), ("lpb", 3000)):
             soundfile.write(tmp_path / f"{stem}_{suffix}.wav", np.zeros(frames), 48000)
-    calls = real.read_calls(tmp_path, "test")
-    assert {(call.talk_type, len(call.mic), len(call.far)) for call in calls} == {
-        ("st", 1600, 1600),
-        ("dt", 1600, 1600),
+    calls = read_calls(tmp_path, "test")
+    assert {(call.scenario, len(call.mic), len(call.far)) for call in calls} == {
+        ("farend_singletalk", 1600, 1600),
+        ("doubletalk", 1600, 1600),
     }
 
 
@@ -51,14 +45,6 @@ def test_recovery_is_counted_from_the_change():
     curve = torch.cat([torch.full((paper_measures.BEFORE + 5,), 15.0), torch.arange(200) / 10])[None]
     assert paper_measures.steady_state(curve) == 15
     assert paper_measures.recovery_seconds(curve) == pytest.approx(85 * 0.016)
-
-
-def test_the_interval_covers_the_spread_of_seeds_as_well_as_scenes():
-    scenes = np.random.default_rng(0).standard_normal(400)
-    low, high = report.interval(np.tile(scenes, (3, 1)))
-    assert high - low == pytest.approx(2 * 1.96 / 20, rel=0.15)
-    low, high = report.interval(scenes + np.array([[-1], [0], [1]]))
-    assert high - low > 1
 
 
 def test_transcripts_are_compared_as_plain_words():
@@ -111,55 +97,46 @@ def short_trials(monkeypatch):
     monkeypatch.setattr(paper_measures, "SECONDS", 1)
     monkeypatch.setattr(paper_measures, "BEFORE", 20)
     monkeypatch.setattr(paper_measures, "AFTER", 20)
+    monkeypatch.setattr(study, "RECOVERY_BLOCKS", 10)
+    monkeypatch.setattr(study, "MIXERS", {"our mixer": paper_measures.draw_trial})
 
 
-def test_the_ablation_trains_each_mode_and_does_not_go_on_from_shorter_runs(
+def study_command(data, out, family, steps=1):
+    small = "--seconds 1e-6 --seeds 1 --scenes 1 --eager --device cpu"
+    return f"study --data {data} --out {out} --only {family} --steps {steps} {small}".split()
+
+
+@pytest.mark.slow
+def test_the_study_of_the_loss_trains_each_mode_and_does_not_go_on_from_shorter_runs(
     data, tmp_path, capsys, monkeypatch, short_trials
 ):
     small = dataclasses.replace(
-        ablation.SMALL, model={"width": 4}, batch=2, chunk_blocks=8, scene_chunks=2, valid_scenes=1
+        study.FOR_THE_LOSS, loss=study.BASE.loss, batch=2, chunk_blocks=8, scene_chunks=2, valid_scenes=1
     )
-    monkeypatch.setattr(ablation, "SMALL", small)
-    monkeypatch.setattr(ablation, "LOSSES", dict.fromkeys(ablation.LOSSES, ablation.LOSSES["compressed"]))
+    monkeypatch.setattr(study, "FOR_THE_LOSS", small)
+    monkeypatch.setitem(study.MODELS, "loss", ({"width": 4}, {}))
     for steps in (1, 2):
-        command = f"ablation --data {data} --out {tmp_path} --steps {steps} --seeds 1 --scenes 1 --eager --device cpu"
-        assert main(command.split()) == 0
+        assert main(study_command(data, tmp_path, "loss", steps)) == 0
     # Runs with the same loss, mode and seed are the same run, so their paired difference is nothing.
-    assert printed_rows(capsys)["compressed joint − KL joint"][0] == "+0.00 [+0.00, +0.00]"
-    models = [
-        (tmp_path / f"{n}-steps/KL-{mode}-1/model.safetensors").read_bytes() for n in (1, 2) for mode in ablation.MODES
-    ]
-    assert len(set(models)) == 6
+    assert printed_rows(capsys)["joint, compressed: gain over joint, KL [95 %]"][1] == "+0.00"
+    assert len({path.read_bytes() for path in tmp_path.glob("*/equal-steps/*KL*/*/model.safetensors")}) == 6
 
 
-@pytest.mark.parametrize("cost", [0.1, 2, 9])
-def test_the_studys_stages_end_on_both_budgets(cost):
-    plan, stages = study_runs.Plan(None, "test", "cpu", steps=120, seconds=240, scenes=1, seeds=1), [0]
-    while stop := study_runs.next_stage(plan, stages[-1], cost * stages[-1]):
-        stages.append(stop)
-    assert 120 in stages
-    assert min(cost * step for step in stages if cost * step >= 240) < 1.02 * 240 + cost
-    assert len(stages) < 12
-
-
+@pytest.mark.slow
 def test_the_study_takes_a_users_recipe_and_resumes(data, tmp_path, capsys, monkeypatch, short_trials):
-    monkeypatch.setattr(study, "BASE", dataclasses.replace(study.BASE, batch=2))
+    monkeypatch.setattr(study, "BASE", dataclasses.replace(study.BASE, batch=2, valid_scenes=1))
     monkeypatch.setattr(study, "HORIZONS", {"1 s": 8, "4 s": 16})
     monkeypatch.setattr(study, "SCENE_BLOCKS", 16)
-    monkeypatch.setattr(study_runs, "MIXERS", {"our mixer": paper_measures.draw_trial})
-    monkeypatch.setattr(study_runs, "REACHES", (8, 16))
-    monkeypatch.setattr(study_runs, "RECOVERY_BLOCKS", 10)
+    monkeypatch.setattr(gradient_reach, "REACHES", (8, 16))
     recipe = tmp_path / "mine.toml"
     recipe.write_text("batch = 2\nchunk_blocks = 8\nscene_chunks = 2\nvalid_scenes = 1\nfuse = false")
-    command = f"study --data {data} --out {tmp_path} --steps 1 --seconds 1e-6 --seeds 1 --scenes 1 --eager --device cpu"
-    command = [*command.split(), "--only", "paper", "--recipes", str(recipe)]
+    command = [*study_command(data, tmp_path, "paper"), "--recipes", str(recipe)]
     assert main(command) == 0
-    first, records = printed_rows(capsys), {path: path.read_text() for path in tmp_path.rglob("record.json")}
-    assert "mine.toml: gain [95 %]" in first
-    assert [json.loads(text)["equal steps"]["step"] for text in records.values()] == [1] * 6
+    first, runs = printed_rows(capsys), {path: path.read_bytes() for path in tmp_path.rglob("checkpoint.safetensors")}
+    assert "mine.toml: gain over detached [95 %]" in first and len(runs) == 1 + 2 * 6
     assert main(command) == 0
     assert printed_rows(capsys) == first
-    assert {path: path.read_text() for path in records} == records
+    assert {path: path.read_bytes() for path in runs} == runs
     recipe.write_text(recipe.read_text() + "\nclip = 1.0")
     assert main(command) == 1
-    assert "another recipe" in capsys.readouterr().err
+    assert "clip = 0.5, not 1.0" in capsys.readouterr().err

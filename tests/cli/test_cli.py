@@ -16,12 +16,12 @@ import soxr
 import torch
 
 from diffaec import metrics
+from diffaec.audio.tracks import Track
+from diffaec.audio.writing import write_like
 from diffaec.cli import main
 from diffaec.recordings.audit import Audit
 from diffaec.recordings.reading import Recording
 from diffaec.recordings.timeline import Timeline
-from diffaec.recordings.tracks import Track
-from diffaec.recordings.writing import write_like
 from tests.helpers import RATE, demo_call, echo_of, loss_db, tiny
 
 FAR = demo_call()[1][: 5 * RATE]
@@ -161,7 +161,7 @@ def test_the_upper_band_keeps_the_talker_and_not_the_echo(tmp_path, capsys):
         (MIC, FAR[::-1], "no echo"),
         (FAR, MIC, "swapped"),
         (MIC, MIC, "identical"),
-        (MIC, two(FAR, NEAR), "different sounds"),
+        (MIC, np.column_stack([FAR, NEAR, FAR[::-1]]), "different sounds"),
         (MIC, FAR, None),
     ],
 )

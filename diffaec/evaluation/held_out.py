@@ -1,0 +1,56 @@
+"""What a comparison trains on, and the calls that it keeps apart to score on."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+from torch.utils.data import Subset
+
+from diffaec.config import SAMPLE_RATE
+from diffaec.errors import FileError
+from diffaec.evaluation.calls import CallSet, call_set, from_files
+from diffaec.scenes.calls import find_calls
+from diffaec.scenes.corpus import Corpus, Folders, find_split
+from diffaec.scenes.mixing import Dice
+from diffaec.training import data
+from diffaec.training.recipe import Recipe
+from diffaec.training.start import scene_source
+
+SEED = 1 << 20  # which no stream of the trainer's has
+SECONDS = 8
+
+
+def _has_test(folder: Any) -> bool:
+    try:
+        return isinstance(folder, Path) and bool(find_split(folder, "test"))
+    except FileError:
+        return False
+
+
+def simulated(recipe: Recipe, folders: Folders, count: int) -> tuple[CallSet, str]:
+    """Scenes of the recipe's kind from the test split, without any noise or music that has none; and what they are."""
+    split = "test" if _has_test(folders.speech) and (folders.rooms is None or _has_test(folders.rooms)) else "valid"
+    lacking: dict[str, Any] = {
+        name: None for name in ("noise", "music", "voices") if not _has_test(getattr(folders, name))
+    }
+    corpus = Corpus(dataclasses.replace(folders, **lacking) if split == "test" else folders, split)
+    scenes = scene_source(recipe, corpus)(Dice([SEED], count, SECONDS * SAMPLE_RATE))
+    return call_set(scenes), f"{count} simulated calls of {SECONDS} s from the {split} split"
+
+
+def recorded(calls: Any, speech: Path | None) -> tuple[data.Data, CallSet, str]:
+    """A folder's test split, or if it has none its validation calls; or every tenth call of a Dataset."""
+    if isinstance(calls, str | os.PathLike):
+        found = find_calls(calls).with_splits()
+        split = "test" if found.of("test") else "valid"
+        return (
+            data.from_folder(Path(calls), speech),
+            from_files(found, split, SAMPLE_RATE),
+            f"the {split} split of {calls}",
+        )
+    everything = call_set(calls)
+    if len(everything.readers) < 3:
+        raise ValueError("a comparison needs at least 3 calls: to train, to validate and to score on")
+    kept = [index for index in range(len(everything.readers)) if index % 10]
+    return data.from_objects(Subset(data.as_items(calls), kept)), CallSet(everything.readers[::10]), "every tenth call"

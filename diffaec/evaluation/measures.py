@@ -1,0 +1,130 @@
+"""Each measure of one call's result, where it means something. docs/evaluation.md gives the protocol."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import soxr
+import torch
+from torch import Tensor
+
+from diffaec import metrics
+from diffaec.config import SAMPLE_RATE
+from diffaec.evaluation.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY, Call
+from diffaec.evaluation.extras import optional
+from diffaec.models.canceller import Canceller
+
+MEASURES = (
+    "erle_db",
+    "pesq",
+    "si_sdr_db",
+    "talker_level_db",
+    "echo_mos",
+    "other_mos",
+    "stoi",
+    "filter_erle_db",
+    "s_pf_db",
+)
+INAUDIBLE_DB = 60.0
+TALK_TYPES = {FAR_END_ONLY: "st", DOUBLE_TALK: "dt", NEAR_END_ONLY: "nst"}
+SHORTEST_SECONDS = 0.5  # that PESQ, STOI and AECMOS are asked to rate
+
+Figures = dict[str, float]
+
+
+def scored_part(scenario: str | None, samples: int, rate: int = SAMPLE_RATE) -> slice:
+    """Of a real call, as the AEC Challenge does: the canceller gets time to converge, and AECMOS takes 20 s at most."""
+    start = 0
+    if scenario == FAR_END_ONLY:
+        start = samples // 2
+    elif scenario == DOUBLE_TALK and samples > 25 * rate:
+        start = samples - (samples - 15 * rate) // 2
+    elif scenario == NEAR_END_ONLY and samples > 30 * rate:
+        start = samples - 20 * rate
+    return slice(start, min(samples, start + 20 * rate - 1))
+
+
+def _aecmos(call: Call, out: np.ndarray) -> Figures:
+    assert call.scenario
+    part = scored_part(call.scenario, len(out), call.rate)
+    signals = {name: signal[part].clip(-1, 1) for name, signal in (("lpb", call.far), ("mic", call.mic), ("enh", out))}
+    ratings = optional("speechmos.aecmos", "AECMOS").run(signals, call.rate, TALK_TYPES[call.scenario])
+    echo, other = {"echo_mos": ratings["echo_mos"]}, {"other_mos": ratings["deg_mos"]}
+    return echo if call.scenario == FAR_END_ONLY else other if call.scenario == NEAR_END_ONLY else echo | other
+
+
+def _level(call: Call, out: np.ndarray) -> Figures:
+    """With one end alone, the output's level tells how much of that end is left."""
+    part = scored_part(call.scenario, len(out), call.rate) if call.scenario else slice(None)
+    loss = metrics.erle(torch.from_numpy(call.mic[part]), torch.from_numpy(out[part])).item()
+    if call.scenario is None:
+        return {"erle_db": loss}
+    loss = min(loss, INAUDIBLE_DB)
+    return {FAR_END_ONLY: {"erle_db": loss}, NEAR_END_ONLY: {"talker_level_db": -loss}}.get(call.scenario, {})
+
+
+def _pesq(near: Tensor, out: Tensor) -> Figures:
+    """The mean over pieces as long as PESQ takes. A talker who is muted gets the lowest score."""
+    optional("pesq", "PESQ")
+    count = -(-len(near) // (metrics.LONGEST_PESQ_SECONDS * SAMPLE_RATE))
+    pairs = zip(near.tensor_split(count), out.tensor_split(count), strict=True)
+    scores = [metrics.pesq(a, b) if b.any() or not a.any() else torch.tensor(1.0) for a, b in pairs]
+    return {"pesq": torch.stack(scores).nanmean().item()}
+
+
+def _stoi(near: Tensor, out: Tensor) -> Figures:
+    stoi = optional("pystoi", "STOI").stoi
+    with warnings.catch_warnings(record=True) as too_little_speech:
+        warnings.simplefilter("always", RuntimeWarning)
+        found = stoi(near.numpy(), out.numpy(), SAMPLE_RATE)
+    return {} if too_little_speech else {"stoi": float(found)}
+
+
+@torch.no_grad()
+def _inside(aec: Canceller, call: Call) -> Figures:
+    """The paper's two measures that need the canceller's estimate and mask."""
+    mic, far, near, echo = (
+        _at_16_khz(signal, call.rate).to(aec.stft.window) for signal in (call.mic, call.far, call.near, call.echo)
+    )
+    out, found = aec(mic, far), {}
+    if call.scenario != NEAR_END_ONLY:
+        found["filter_erle_db"] = metrics.erle(echo, echo - out.echo).item()
+    if call.scenario != FAR_END_ONLY:
+        found["s_pf_db"] = metrics.near_end_distortion(near, metrics.postfiltered(aec, near, out.mask)).item()
+    return found
+
+
+def _at_16_khz(signal: np.ndarray | None, rate: int) -> Tensor:
+    assert signal is not None
+    return torch.from_numpy(signal if rate == SAMPLE_RATE else soxr.resample(signal, rate, SAMPLE_RATE))
+
+
+def measure(
+    call: Call, out: np.ndarray, aec: Canceller | None, missing: Callable[[ImportError], None]
+) -> dict[str, float | None]:
+    """Every one of `MEASURES`, or None. `missing` is told of a measure whose package is not installed."""
+    found: Figures = {}
+
+    def rate(rating: Callable[..., Figures], *signals: object) -> None:
+        try:
+            found.update(rating(*signals) if len(out) >= SHORTEST_SECONDS * call.rate else {})
+        except ImportError as error:
+            missing(error)
+
+    if call.near is None:
+        found |= _level(call, out)
+        if call.scenario:
+            rate(_aecmos, call, out)
+    else:
+        mic, near, result = (_at_16_khz(signal, call.rate) for signal in (call.mic, call.near, out))
+        if call.scenario != NEAR_END_ONLY:  # all that differs from the talker counts as echo left
+            found["erle_db"] = metrics.erle(mic - near, result - near).item()
+        if call.scenario != FAR_END_ONLY:
+            found["talker_level_db"] = metrics.talker_level(near, result).item()
+            found["si_sdr_db"] = metrics.si_sdr(near, result).item() if result.any() else -INAUDIBLE_DB
+            rate(_pesq, near, result)
+            rate(_stoi, near, result)
+        if aec is not None and call.echo is not None:
+            found |= _inside(aec, call)
+    return {name: float(found[name]) if math.isfinite(found.get(name, math.nan)) else None for name in MEASURES}

@@ -1,0 +1,95 @@
+"""From rows of scores to each system's means, and its paired differences from the first."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffaec.evaluation import tables
+from diffaec.evaluation.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
+from diffaec.evaluation.intervals import Estimate, estimate
+
+# Each figure's measure, and the scenario that it is of.
+RATINGS = {
+    "far echo MOS": ("echo_mos", FAR_END_ONLY),
+    "double echo MOS": ("echo_mos", DOUBLE_TALK),
+    "double other MOS": ("other_mos", DOUBLE_TALK),
+    "near other MOS": ("other_mos", NEAR_END_ONLY),
+}
+MEAN_MOS, ERLE, TALKER_LEVEL = "mean MOS", "ERLE, dB", "talker level, dB"
+OTHERS = {
+    ERLE: "erle_db",
+    TALKER_LEVEL: "talker_level_db",
+    "PESQ": "pesq",
+    "STOI": "stoi",
+    "SI-SDR, dB": "si_sdr_db",
+    "filter ERLE, dB": "filter_erle_db",
+    "S_PF, dB": "s_pf_db",
+}
+
+
+class Figure(NamedTuple):
+    system: str
+    name: str
+    calls: int
+    value: Estimate
+    difference: Estimate | None  # from the first system, over the calls and seeds that both have
+
+
+def _grids(rows: Sequence[Mapping[str, Any]], system: str, call: str) -> dict[str, dict[str, np.ndarray]]:
+    """For each system and figure, its values (seeds, calls)."""
+    seeds, calls = (
+        {name: index for index, name in enumerate(dict.fromkeys(row.get(key) for row in rows))}
+        for key in ("seed", call)
+    )
+    sources: dict[str, tuple[str, str | None]] = {
+        **RATINGS,
+        **{name: (measure, None) for name, measure in OTHERS.items()},
+    }
+    grids = {
+        each: {name: np.full((len(seeds), len(calls)), np.nan) for name in sources}
+        for each in dict.fromkeys(row[system] for row in rows)
+    }
+    for row in rows:
+        for name, (measure, scenario) in sources.items():
+            if row[measure] is not None and scenario in (None, row["scenario"]):
+                grids[row[system]][name][seeds[row.get("seed")], calls[row[call]]] = row[measure]
+    for grid in grids.values():
+        grid[MEAN_MOS] = np.stack([grid[name] for name in RATINGS])
+    return grids
+
+
+def figures(rows: Sequence[Mapping[str, Any]], system: str, call: str) -> Iterator[Figure]:
+    """`system` and `call` are the rows' keys for those. The talker's level stands wherever the echo removed does."""
+    grids = _grids(rows, system, call)
+    values = {each: {name: estimate(values) for name, values in grid.items()} for each, grid in grids.items()}
+    known = {name for found in values.values() for name, value in found.items() if not np.isnan(value.mean)}
+    shown = [
+        name for name in (*RATINGS, MEAN_MOS, *OTHERS) if name in known or (name == TALKER_LEVEL and ERLE in known)
+    ]
+    for index, (each, grid) in enumerate(grids.items()):
+        for name in shown:
+            calls = int((~np.isnan(grid[name])).reshape(-1, grid[name].shape[-1]).any(0).sum())
+            difference = estimate(grid[name] - next(iter(grids.values()))[name]) if index else None
+            yield Figure(each, name, calls, values[each][name], difference)
+
+
+def table(found: Sequence[Figure], format: str = "markdown") -> str:
+    """CSV has a row of numbers for each system and figure. The others have a column for each system and difference."""
+    if format not in tables.FORMATS:
+        raise ValueError(f"format must be one of {', '.join(tables.FORMATS)}, got {format!r}")
+    if format == "csv":
+        header = ["system", "figure", "calls", *Estimate._fields, *(f"difference_{name}" for name in Estimate._fields)]
+        numbers = (
+            [*each[:3], *("" if np.isnan(x) else x for x in (*each.value, *(each.difference or [np.nan] * 3)))]
+            for each in found
+        )
+        return tables.as_csv([header, *numbers])
+    systems = list(dict.fromkeys(each.system for each in found))
+    rows = [["mean [95 % interval]", "calls", *systems, *(f"{each} − {systems[0]}" for each in systems[1:])]]
+    for name in dict.fromkeys(each.name for each in found):
+        row, digits = [each for each in found if each.name == name], 3 if name == "STOI" else 2
+        cells = [each.value.text(digits) or "not measured" for each in row]
+        cells += [each.difference.text(digits, "+") for each in row if each.difference]
+        rows.append([name, str(max(each.calls for each in row)), *cells])
+    return (tables.markdown if format == "markdown" else tables.latex)(rows)
