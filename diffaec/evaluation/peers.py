@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.evaluation.extras import optional
+from diffaec.extras import optional
 from diffaec.live.formats import FULL_SCALE, to_int16
 
 AEC3_LATENCY = {16000: 128, 48000: 430}  # in samples; at 48 kHz its band-splitting filters add to it

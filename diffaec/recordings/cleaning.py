@@ -129,6 +129,8 @@ def _warnings(
         )
     elif any(offset.identical for offset in matches[0].offsets):
         found.append("the microphone and the far end look identical")
+    elif all(match.may_be_swapped for match in matches):
+        found.append("the far end comes after the microphone: the two may be swapped, or were started apart")
     if far.power >= SILENT_POWER and far.share_outside(channels) > 0.05:
         mixed = ("one", "two")[channels - 1]
         found.append(f"the far end's channels carry different sounds; they are mixed to {mixed}, so more echo may stay")

@@ -32,6 +32,11 @@ class Match:
         after, before = (sum(getattr(offset, side) for offset in self.offsets) + 1 for side in ("after", "before"))
         return int(after > 1.2 * before) - int(before > 1.35 * after)
 
+    @property
+    def may_be_swapped(self) -> bool:
+        """It comes a little before its source, and no room tells that the recordings only began apart."""
+        return self.direction <= 0 and -ROUND_TRIP[1] < self.leg.offset < 0
+
 
 @dataclass(frozen=True)
 class Matcher:

@@ -160,6 +160,7 @@ def test_the_upper_band_keeps_the_talker_and_not_the_echo(tmp_path, capsys):
         (MIC, 0 * FAR, "far end is silent"),
         (MIC, FAR[::-1], "no echo"),
         (FAR, MIC, "swapped"),
+        (FAR, 0.3 * np.roll(FAR, 2100) + 0.2 * np.roll(FAR, 2090), "swapped"),  # no room tells which is the echo
         (MIC, MIC, "identical"),
         (MIC, np.column_stack([FAR, NEAR, FAR[::-1]]), "different sounds"),
         (MIC, FAR, None),

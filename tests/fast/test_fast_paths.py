@@ -16,7 +16,7 @@ from diffaec.fast.for_onnx import onnx_replacements
 from diffaec.fast.pairs import Pair
 from diffaec.networks.layers import gru_gates
 from diffaec.networks.postfilter import GruPostfilter
-from tests.helpers import KINDS, agreement, noisy_call, plain_loop, tiny
+from tests.helpers import KINDS, TOKENS, agreement, noisy_call, plain_loop, tiny
 
 
 def assert_same_as_plain(aec, decibels=180, dtype=torch.float64, oracle=None):
@@ -68,11 +68,13 @@ def test_recomputation_passes_the_oracle_along():
     assert_same_as_plain(aec, oracle=0.1 * torch.rand(2, 27, 33, dtype=torch.float64))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:diffaec could not compile")
-def test_compiled_step_is_the_plain_one():
-    aec = tiny("paper", layers=1)
+@pytest.mark.parametrize(("kind", "changes", "decibels"), [("paper", {}, 70), ("device", TOKENS, 40)])
+def test_compiled_step_is_the_plain_one(kind, changes, decibels):
+    aec = tiny(kind, layers=1, **changes)
     aec.fuse = True
-    assert_same_as_plain(aec, 70, torch.float32)
+    assert_same_as_plain(aec, decibels, torch.float32)
 
 
 @pytest.mark.filterwarnings("error:diffaec could not compile")
