@@ -2,19 +2,24 @@
 
 import dataclasses
 import json
+import os
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import soxr
+import torch
 
 import diffaec
+from diffaec.extras import optional
 from diffaec.live.formats import to_int16
 from diffaec.training.recipe import Recipe
-from tests.helpers import RATE, demo_call, loss_db
+from tests.helpers import RATE, agreement, demo_call, loss_db
 
 ROOT = Path(__file__).parent.parent
 
@@ -44,6 +49,7 @@ def test_the_readmes_example_gives_gradients():
     assert all(parameter.grad.any() for parameter in names["aec"].parameters())
 
 
+@pytest.mark.slow
 def test_a_recogniser_hears_the_talker_and_can_fine_tune_the_canceller():
     try:
         names = run_examples("recogniser")
@@ -55,7 +61,71 @@ def test_a_recogniser_hears_the_talker_and_can_fine_tune_the_canceller():
 
 
 def test_a_users_own_mask_steers_the_filter():
-    assert run_examples("MyMask")["mine"].postfilter.layer.weight.grad.any()
+    names = run_examples("MyMask", "MyNetwork")
+    assert names["mine"].postfilter.layer.weight.grad.any()
+    assert names["filtering"].postfilter.layer.weight.grad.any()
+    assert names["steering"].postfilter.decide.weight.grad.any(-1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["on_devices", "with_nlms", "steering", "filtering"])
+def test_the_examples_of_own_parts_cancel_and_export(name, tmp_path):
+    aec, far = run_examples("MyMask", "MyNetwork")[name], 0.1 * torch.randn(RATE)
+    mic = 0.5 * far.roll(20)
+    with torch.no_grad():
+        out = aec(mic, far)
+    assert loss_db(mic[-4000:].numpy(), out.error[-4000:].numpy()) > 6
+    diffaec.export.export(aec, tmp_path / "own.onnx")
+    stream = diffaec.runtime.Stream(tmp_path / "own.onnx")
+    streamed = np.concatenate([stream.process(mic.numpy(), far.numpy()), stream.flush()])[stream.latency :]
+    assert agreement(out.near, streamed) > 30
+
+
+@pytest.mark.slow
+def test_whispers_loss_trains_the_canceller_through_torchaudio(tmp_path, monkeypatch):
+    import transformers
+
+    monkeypatch.chdir(tmp_path)
+    try:
+        optional("torchaudio")
+        transformers.WhisperConfig.from_pretrained("openai/whisper-tiny")
+    except (ImportError, OSError) as error:
+        pytest.skip(str(error))
+    names = run_examples("whispers_loss")
+    theirs = transformers.WhisperFeatureExtractor()(names["mic"].numpy(), sampling_rate=RATE).input_features
+    assert agreement(theirs, names["log_mel"](names["mic"][None])) > 60
+    assert not names["tuned"].decay_profile.equal(diffaec.load().decay_profile)
+
+
+def test_a_library_that_does_not_load_is_named(tmp_path, monkeypatch):
+    (tmp_path / "torchaudio.py").write_text("raise OSError('libcudart.so is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "torchaudio", raising=False)
+    with pytest.raises(ImportError, match="same index as torch.*libcudart"):
+        optional("torchaudio")
+
+
+def test_the_loss_example_gives_gradients():
+    assert run_examples("criterion")["inner"].decay_profile.grad.any()
+
+
+@pytest.mark.slow
+def test_the_evaluation_examples_score_compare_and_trace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(examples("docs/evaluation.md")), names := {})
+    assert names["scores"].means()["half"]["talker level, dB"].mean == pytest.approx(-6, abs=0.3)
+    assert [len(seeds) for seeds in names["result"].models.values()] == [2, 2]
+    assert names["seen"].misalignment[-1] < -6 and Path("trace.png").exists()
+
+
+@pytest.mark.slow
+def test_the_notebook_runs(tmp_path):
+    """In a process of its own, since IPython's shell changes `sys` for good."""
+    check = "assert len(result.models) == 2 and seen.erle.max() > 30"
+    code = f"get_ipython().safe_execfile_ipy({str(ROOT / 'docs/tour.ipynb')!r}, raise_exceptions=True); {check}"
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "IPYTHONDIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-m", "IPython", "-c", code], cwd=tmp_path, env=environment, check=True)
+    assert (tmp_path / "runs/tour/table.md").exists()
 
 
 def test_the_filter_alone_removes_echo():

@@ -126,7 +126,7 @@ def make_parser() -> argparse.ArgumentParser:
     compare.add_argument("--speech", type=Path, metavar="DIR", help="as for train")
     compare.add_argument("--steps", type=_whole(1), metavar="N", help="of each run")
     compare.add_argument("--seconds", type=float, metavar="S", help="of training for each run, in place of equal steps")
-    compare.add_argument("--test-scenes", type=_whole(1), default=24, metavar="N", help="simulated calls to score on")
+    compare.add_argument("--test-scenes", type=_whole(1), metavar="N", help="simulated calls to score on; default: 24")
     compare.add_argument("--device", nargs="+", action="extend", metavar="NAME", help="to spread the runs over")
     compare.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of every variant"

@@ -138,7 +138,7 @@ def compare(
     steps: int | None = None,
     seconds: float | None = None,
     devices: Sequence[str] = ("auto",),
-    test_scenes: int = 24,
+    test_scenes: int | None = None,
     changes: Mapping[str, Any] | Sequence[str] = (),
 ) -> Comparison:
     """Train every variant with each seed, score all on the same calls, and write the results. A second call resumes.
@@ -155,16 +155,18 @@ def compare(
         steps: the budget of each run; by default its recipe's.
         seconds: or the budget as training time, without validation and the first step, which may compile.
         devices: to spread the runs over, such as ["cuda:0", "cuda:1"].
-        test_scenes: how many simulated calls to score on.
+        test_scenes: how many simulated calls to score on; by default 24, and 8 of the demo.
         changes: to the keys of every variant's recipe.
     """
+    is_demo, out = str(data) == "demo" and not os.path.isdir("demo"), Path(out)
+    if test_scenes is None:
+        test_scenes = 8 if is_demo else 24
     if min(seeds, test_scenes, len(devices)) < 1 or isinstance(devices, str):
         raise ValueError("a comparison needs a seed, a test scene and a list of devices at least")
     if steps is not None and seconds is not None:
         raise ValueError("the budget is equal steps or equal time: give one of them")
     if data is None and calls is None:
         raise ValueError('give data or calls to train on; "demo" needs no download')
-    is_demo, out = str(data) == "demo" and not os.path.isdir("demo"), Path(out)
     given = as_assignments(changes.items()) if isinstance(changes, Mapping) else list(changes)
     budget = [f"steps={steps}"] * (steps is not None) + [f"seconds={seconds}", f"steps={10**9}"] * (seconds is not None)
     variants = _variants(recipe, vary or {}, models or {})
