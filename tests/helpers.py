@@ -38,7 +38,7 @@ def agreement(expected, found):
     expected, found = (np.asarray(x.detach() if torch.is_tensor(x) else x, np.float64) for x in (expected, found))
     assert expected.shape == found.shape
     assert expected.any()
-    return 10 * np.log10(np.sum(expected**2) / (np.sum((expected - found) ** 2) + 1e-300))
+    return 10 * (np.log10(np.sum(expected**2)) - np.log10(np.sum((expected - found) ** 2) + 1e-300))
 
 
 def loss_db(before, after):

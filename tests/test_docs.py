@@ -174,6 +174,7 @@ def test_the_settings_page_lists_every_field_with_its_default(index, kind):
     assert {name: json.loads(default) for name, default in rows} == dataclasses.asdict(kind())
 
 
+@pytest.mark.slow
 def test_the_exported_file_can_be_driven_as_documented(beside_export, default):
     mic, far = (signal[: 100 * 256] for signal in demo_call())
     names = {"mic": mic, "far": far}

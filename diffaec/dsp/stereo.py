@@ -2,7 +2,7 @@
 
 The mid takes the way of a single channel. The side gets as many partitions again, which stand beside the mid's in
 every sum of the Kalman filter. Mid and side are less alike than left and right, so the filter converges faster,
-and two equal channels give the result of one.
+and two equal channels give the result of one, except that the side's uncertainty slows the learning of drift.
 """
 
 import torch

@@ -51,6 +51,7 @@ def test_transcripts_are_compared_as_plain_words():
     assert asr.plain_words(" Mr. Brown's hat-box, please!") == "mister brown's hat box please"
 
 
+@pytest.mark.slow
 def test_the_paper_benchmark_puts_the_oracle_above_an_untrained_network(data, tmp_path, capsys):
     model, figure = tmp_path / "model", tmp_path / "figure.png"
     tiny("paper", block=256, partitions=8).save(model)

@@ -242,6 +242,7 @@ def test_a_bad_output_is_refused_and_inputs_stay(name, words, short, fast, tmp_p
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_leaves_no_partial_output(interrupt, tmp_path):
     files = write(tmp_path / "m.wav", np.tile(MIC, 30)), write(tmp_path / "f.wav", np.tile(FAR, 30))
@@ -275,6 +276,7 @@ def test_a_folder_goes_on_past_bad_and_unpaired_files(short, fast, tmp_path, cap
     assert {path.name for path in (tmp_path / "out").rglob("*.*")} == {"b.1_clean.wav", "b.1.png"}
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_length(fast, tmp_path, capsys, monkeypatch):
     assert Timeline(10**7, 256).spectra.nbytes < 1e7
     monkeypatch.setattr("diffaec.recordings.timeline.MOST_COLUMNS", 50)

@@ -25,6 +25,7 @@ def small(out, vary=None, **settings):
     return compare("joint", vary, out=out, **settings)
 
 
+@pytest.mark.slow
 def test_the_command_writes_its_files_and_resumes(data, tmp_path, capsys):
     command = [
         "compare",

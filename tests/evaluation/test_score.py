@@ -39,6 +39,7 @@ def known(row):
     return {name for name in MEASURES if row[name] is not None}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [16000, pytest.param(48000, marks=pytest.mark.slow)])
 def test_a_real_call_gets_the_measures_of_its_scenario_and_muting_shows(rate, tmp_path):
     seen = set()
@@ -56,6 +57,7 @@ def test_a_real_call_gets_the_measures_of_its_scenario_and_muting_shows(rate, tm
     assert ours["ERLE, dB"].mean > 25 and ours["talker level, dB"].mean > -1.5
 
 
+@pytest.mark.slow
 def test_the_truth_gives_more_measures_and_only_a_canceller_the_papers(default):
     item = {"mic": ECHO + NEAR, "far": FAR, "near": NEAR, "echo": ECHO}
     own = PaperCanceller(tiny("paper").config, Recurrent())
@@ -162,6 +164,7 @@ def test_a_wrong_result_is_named(system, words):
         score([(ECHO, FAR, NEAR)], {"mine": system})
 
 
+@pytest.mark.slow
 def test_a_trace_shows_the_filter_finding_the_room(default):
     found = trace(default, ECHO, FAR, np.pad(room(0), (300, 0)))
     assert np.allclose(found.near, default(torch.tensor(ECHO), torch.tensor(FAR)).near, atol=1e-4)

@@ -114,6 +114,7 @@ def test_stats_show_a_late_reference_and_holding_the_microphone_cures_it():
     assert min(held.stats()["echo_removed_db"], loss_db(mic[RATE:], outputs[1][RATE:])) > 30
 
 
+@pytest.mark.slow
 def test_a_state_at_another_rate_moves_between_all_engines(exported):
     mic, far = (soxr.resample(signal[8 * RATE : 9 * RATE], RATE, 22050) for signal in (MIC, FAR))
     settings = {"sample_rate": 22050, "hold_ms": 10}

@@ -50,6 +50,7 @@ def hard_calls():
     return np.stack(mics), np.stack([far, far * arrived, replies, np.roll(mic, 100), far])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["default", "default-2", "default-1"])
 def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
     aec = diffaec.load(model).requires_grad_(False)
@@ -106,6 +107,7 @@ token_fields = st.fixed_dictionaries(
 ).map(lambda fields: fields | {"network": "tokens", "envelopes": True, "leakage": True})
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(fields=configs, tokens=token_fields, dtype=st.sampled_from([torch.float16, torch.float32, torch.float64]))
 @pytest.mark.parametrize("network", ["bands", "tokens"])
@@ -127,6 +129,7 @@ def test_any_config_agrees_with_torch(network, fields, tokens, dtype, tmp_path_f
         assert agreement(expected, NativeEngine(path, plain=plain).advance(mic.numpy(), far.numpy())) > 40
 
 
+@pytest.mark.slow
 def test_it_works_after_bad_samples_full_scale_and_an_hour_of_silence():
     engine, (mic, far) = NativeEngine(SHIPPED["default"]), (signal[None, : 400 * 256] for signal in demo_call())
     control = NativeEngine(SHIPPED["default"])
@@ -193,6 +196,7 @@ def test_the_c_reader_checks_the_checksum_itself(tmp_path):
         NativeEngine(tmp_path / "model")
 
 
+@pytest.mark.slow
 def test_hostile_samples_states_and_files_under_the_sanitisers(tmp_path):
     flags = ["-O0", "-g", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
     program = compiled("gcc", Path(__file__).with_name("exercise.c"), tmp_path / "exercise", *flags)
@@ -204,6 +208,7 @@ def test_hostile_samples_states_and_files_under_the_sanitisers(tmp_path):
         subprocess.run([program, model, rounds], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("compiler", "runner"), [("gcc", []), ("aarch64-linux-gnu-gcc", ["qemu-aarch64"])])
 def test_the_example_gives_what_torch_does(compiler, runner, default, tmp_path):
     if runner and not shutil.which(runner[0]):

@@ -35,11 +35,14 @@ def long_call(default):
     return mic, far, default(torch.tensor(mic), torch.tensor(far)).near
 
 
-@pytest.fixture(params=["torch", "exported", "native"])
-def new_stream(request, default, exported):
+@pytest.fixture(params=["torch", pytest.param("exported", marks=pytest.mark.slow), "native"])
+def new_stream(request, default):
     if request.param == "native":
         return lambda: runtime.Stream(engine="native")
-    return default.stream if request.param == "torch" else lambda: runtime.Stream(exported)
+    if request.param == "torch":
+        return default.stream
+    exported = request.getfixturevalue("exported")
+    return lambda: runtime.Stream(exported)
 
 
 @pytest.fixture
@@ -47,6 +50,7 @@ def two_calls():
     return tuple(np.stack([signal[RATE:][:6000], signal[8 * RATE :][:6000]]) for signal in demo_call())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=10)
 @given(sizes=chunk_sizes, batch=st.sampled_from([(), (2,), (2, 1)]))
@@ -55,18 +59,21 @@ def test_any_chunking_of_any_batch_agrees_with_forward(kind, sizes, batch):
     assert agreement(aec(mic, far).near, feed(aec.stream(), mic.numpy(), far.numpy(), sizes)) > 80
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @given(sizes=chunk_sizes)
 def test_torch_stream_agrees_with_forward_over_a_path_change(default, long_call, sizes):
     assert agreement(long_call[2], feed(default.stream(), *long_call[:2], sizes)) > 60
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(sizes=chunk_sizes)
 def test_exported_stream_agrees_with_forward_over_a_path_change(exported, long_call, sizes):
     assert agreement(long_call[2], feed(runtime.Stream(exported), *long_call[:2], sizes)) > 50
 
 
+@pytest.mark.slow
 def test_the_paper_model_exports_too(tmp_path):
     assert main(["export", "--model", "paper", "-o", str(tmp_path / "paper.onnx")]) == 0
     mic, far = (signal[5 * RATE : 9 * RATE] for signal in demo_call())
@@ -144,6 +151,7 @@ def test_a_state_that_does_not_fit_is_refused(default, tmp_path):
         stream.load_state_dict({"format_version": 2})
 
 
+@pytest.mark.slow
 def test_the_runtime_refuses_a_damaged_foreign_or_newer_file(exported, tmp_path):
     path, model = tmp_path / "bad.onnx", onnx.load(exported)
     path.write_bytes(exported.read_bytes()[:5000])
@@ -159,6 +167,7 @@ def test_the_runtime_refuses_a_damaged_foreign_or_newer_file(exported, tmp_path)
             runtime.Stream(path)
 
 
+@pytest.mark.slow
 def test_the_runtime_does_not_import_torch(exported):
     code = f"import sys, diffaec; stream = diffaec.runtime.Stream({str(exported)!r}); "
     code += "stream.process([0.1] * 600, [0.1] * 600); print('torch' in sys.modules)"

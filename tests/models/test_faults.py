@@ -72,12 +72,7 @@ def test_levels_do_not_change_the_result(results):
     assert agreement(results["no fault"][1], results["both 30 dB quieter"][1] * 10**1.5) > 25
 
 
-AT_ONCE = pytest.mark.xfail(strict=True, reason="it mutes the start; see 'Where it is weak' in docs/default.md")
-
-
-@pytest.mark.parametrize(
-    ("model", "headset"), [("default", False), ("default-1", True), pytest.param("default", True, marks=AT_ONCE)]
-)
+@pytest.mark.parametrize(("model", "headset"), [("default", False), ("default-1", True), ("default", True)])
 def test_a_talker_without_echo_passes_unharmed(model, headset):
     aec = diffaec.load(model).requires_grad_(False)
     speech = torch.tensor(demo_call()[1])

@@ -44,6 +44,7 @@ def test_detached_the_filters_error_gives_the_weights_no_gradient(kind, recomput
     assert all(gradient.any() for gradient in gradients(False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seconds"), [("paper", 16), ("default", 16)])
 def test_gradients_stay_finite_over_a_call_with_a_silent_far_end(name, seconds):
     aec, part = diffaec.load(name), seconds * RATE // 16

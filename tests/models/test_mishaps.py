@@ -8,6 +8,7 @@ import torch
 
 import diffaec
 from diffaec.live.choice import open_engine
+from diffaec.models.model_file import reconfigured
 from diffaec.runtime import Stream
 from tests.helpers import RATE, agreement, echo_of, loss_db, room, speech
 
@@ -119,9 +120,9 @@ def test_cancel_takes_a_stereo_far_end_as_two_channels_unasked(seed, tmp_path):
 def test_stereo_in_torch_is_stereo_in_c_and_two_equal_channels_are_one(default):
     mic, far, _ = (torch.tensor(signal[..., : 80 * 256]) for signal in stereo_call(1))
     aec, engine = diffaec.load(far_channels=2), open_engine("default").reconfigured(far_channels=2)
-    out = aec(mic.expand(2, -1), torch.stack([far, far[:1].expand(2, -1)]))
-    assert agreement(out.near[0, :-256], engine.run(mic[None].numpy(), far[None].numpy())[0][0, 256:]) > 40
-    assert agreement(default(mic, far[0]).near, out.near[1]) > 60
+    assert agreement(aec(mic, far).near[:-256], engine.run(mic[None].numpy(), far[None].numpy())[0][0, 256:]) > 40
+    one, two = (reconfigured(model, {"drift_gain": 0.0}).double() for model in (default, aec))
+    assert agreement(one(mic, far[0]).near, two(mic, far[:1].expand(2, -1)).near) > 100
 
 
 @pytest.mark.parametrize(

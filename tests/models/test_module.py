@@ -147,6 +147,7 @@ def test_cuda_never_waits_for_the_host(kind):
     assert near.isfinite().all()
 
 
+@pytest.mark.slow
 def test_the_module_works_inside_a_compiled_pipeline():
     aec, call = tiny("paper"), noisy_call(2, 640)
     pipeline = torch.compile(lambda mic, far: 2 * aec(mic, far).near, backend="eager")

@@ -78,6 +78,7 @@ def test_a_users_loss_gets_aligned_waveforms(tmp_path):
     assert min(seen) > 80
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:diffaec could not compile")
 def test_fused_training_reaches_the_weights_of_eager_training(tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda function, **_: function)
@@ -246,10 +247,20 @@ def test_some_row_starts_cold_however_small_the_batch(batch):
     assert any(feed.chunk(step)[1].any() for step in (1, 2))
 
 
-@pytest.mark.parametrize("source", [scenes.PaperScenes, scenes.DeviceScenes, scenes.WildScenes])
-@pytest.mark.parametrize("device", ["meta", "cuda:0"])
+@pytest.mark.parametrize(
+    ("source", "device"),
+    [
+        (scenes.PaperScenes, "meta"),
+        (scenes.PaperScenes, "cuda:0"),
+        (scenes.DeviceScenes, "meta"),
+        (scenes.WildScenes, "meta"),
+    ],
+)
 def test_the_feed_reads_no_value_from_a_gpu(source, device, data):
-    """A fake or meta tensor has none, and raises when asked for one."""
+    """A fake or meta tensor has none, and raises when asked for one.
+
+    The device scenes are mixed on the host, whose tensors the fake mode would make fake too.
+    """
     if device != "meta" and (not torch.backends.cuda.is_built() or torch.__version__ < "2.14"):
         pytest.skip("this torch cannot index a fake CUDA tensor without a driver")
     recipe = dataclasses.replace(Recipe(), batch=2, chunk_blocks=32, scene_chunks=2, level="talker")

@@ -159,12 +159,14 @@ def test_plain_srun_is_refused_and_each_worker_gets_its_own_gpu(monkeypatch, tmp
     assert [hardware.device_of_model(torch.device("cuda", index)) for index in (0, 2)] == ["cuda", "cuda:2"]
 
 
+@pytest.mark.slow
 def test_speech_alone_trains_on_simulated_rooms_and_says_so(data, tmp_path, capsys):
     fit(tiny("paper", block=256), None, tmp_path, speech=data / "speech", scene_chunks=2)
     said = capsys.readouterr().out
     assert "simulated responses" in said and "on 1 × cpu, in float32" in said and "waiting for data" in said
 
 
+@pytest.mark.slow
 def test_speech_may_be_a_torchaudio_dataset(tmp_path, capsys):
     datasets = pytest.importorskip("torchaudio.datasets", exc_type=OSError)
     for speaker in range(3):

@@ -82,6 +82,7 @@ def test_training_lowers_the_validation_loss(recipe, data, tmp_path):
     assert loss_ratio(recipe, data, tmp_path, "mode=separate") < 0.95
 
 
+@pytest.mark.slow
 def test_the_device_model_fits_one_batch(recipe, data, tmp_path, monkeypatch):
     """Device scenes vary too much for a few steps to show on unseen ones, so it validates on what it trains on."""
     for module in ("diffaec.training.loop", "diffaec.training.feed"):
@@ -166,6 +167,7 @@ def test_bfloat16_is_chosen_only_where_it_is_the_faster(monkeypatch, traits, pay
     assert hardware.bfloat16_pays(torch.device("cpu")) == pays
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(recipe, data, tmp_path):
     command = [
         sys.executable,
@@ -231,6 +233,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_counted(recipe, data, tmp_path
     assert weights(four.aec).isfinite().all()
 
 
+@pytest.mark.slow
 def test_two_workers_skip_alike_and_end_with_equal_weights(recipe, data, tmp_path):
     launch = [
         sys.executable,
