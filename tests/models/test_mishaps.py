@@ -119,6 +119,7 @@ def test_cancel_takes_a_stereo_far_end_as_two_channels_unasked(seed, tmp_path):
 @torch.no_grad()
 def test_stereo_in_torch_is_stereo_in_c_and_two_equal_channels_are_one(default):
     mic, far, _ = (torch.tensor(signal[..., : 80 * 256]) for signal in stereo_call(1))
+    mic = mic + torch.tensor(voice(11)[: len(mic)]) * (torch.arange(len(mic)) > 9000)  # or only rounding would be left
     aec, engine = diffaec.load(far_channels=2), open_engine("default").reconfigured(far_channels=2)
     assert agreement(aec(mic, far).near[:-256], engine.run(mic[None].numpy(), far[None].numpy())[0][0, 256:]) > 40
     one, two = (reconfigured(model, {"drift_gain": 0.0}).double() for model in (default, aec))

@@ -164,6 +164,7 @@ def test_a_huge_width_in_a_header_is_refused_before_anything_is_built(kind, tmp_
 def test_48_khz_is_differentiable_and_one_far_end_serves_many_microphones(default):
     mic, far = (torch.tensor(soxr.resample(signal[: 3 * RATE], RATE, 48000)[:-1]) for signal in demo_call())
     talker = torch.tensor(soxr.resample(demo_call()[0][-3 * RATE :], RATE, 48000)[:-1])
+    talker[:24000] = 0  # ends that start at once have tests of their own
     mics = torch.stack([mic, talker]).requires_grad_()
     out = default(mics, far, sample_rate=48000)
     assert out.near.shape == out.echo.shape == mics.shape

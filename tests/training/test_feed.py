@@ -107,7 +107,6 @@ def test_a_network_behind_its_own_canceller_has_the_loss_that_it_has_in_the_loop
     assert outside == pytest.approx(inside, rel=3e-3)  # the loop also limits bursts
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error:diffaec could not compile")
 @pytest.mark.parametrize("compiler", ["none", pytest.param("real", marks=pytest.mark.slow)])
 def test_the_compiled_chunk_is_the_plain_one(fixed, compiler, monkeypatch):
