@@ -16,7 +16,7 @@ from diffaec.storage.shipped import CHECKPOINT_FILE
 from diffaec.training.hardware import Workers
 from diffaec.training.loop import train
 from diffaec.training.recipe import Recipe
-from tests.helpers import RATE, agreement, demo_call, loss_db
+from tests.helpers import RATE, agreement, demo_call
 
 STORED = Path(__file__).parent / "stored" / "first-release"
 NAMES = json.loads((STORED / "names.json").read_text())
@@ -35,15 +35,6 @@ def test_default_1_goes_on_from_a_state_as_default_did(engine):
     stream.restore(STORED / "default-after-5-s.safetensors")
     out = stream.process(*(signal[5 * RATE : 8 * RATE] for signal in demo_call()))
     assert agreement(np.load(STORED / "default-near.npy"), out[-8000:]) > 60
-
-
-def test_the_new_default_goes_on_from_that_state_without_learning_the_room_again():
-    mic, far = (signal[5 * RATE : 13 * RATE // 2] for signal in demo_call())  # the far end speaks again at 6.2 s
-    restored, cold = Stream(), Stream()
-    restored.restore(STORED / "default-after-5-s.safetensors")
-    assert loss_db(mic, restored.process(mic, far)) > 30
-    cold.process(mic, far)
-    assert loss_db(*(stream.state_dict()["state.error"] for stream in (cold, restored))) > 6
 
 
 def test_an_export_gives_what_its_model_gave():

@@ -36,10 +36,11 @@ def test_default_2_goes_on_from_a_state_as_default_did(engine):
     assert agreement(np.load(STORED / "default-near.npy"), stream.process(*CALL)[-8000:]) > 60
 
 
-def test_the_new_default_goes_on_from_that_state_without_learning_the_room_again():
+@pytest.mark.parametrize("release", ["first-release", "second-release"])
+def test_the_new_default_goes_on_from_a_stored_state_without_learning_the_room_again(release):
     mic, far = (signal[: 3 * RATE // 2] for signal in CALL)  # the far end speaks again at 6.2 s
     restored, cold = Stream(), Stream()
-    restored.restore(STORED / "default-after-5-s.safetensors")
+    restored.restore(STORED.parent / release / "default-after-5-s.safetensors")
     assert loss_db(mic, restored.process(mic, far)) > 30
     cold.process(mic, far)
     assert loss_db(*(stream.state_dict()["state.error"] for stream in (cold, restored))) > 6

@@ -34,6 +34,11 @@ class SecondState(NamedTuple):
 SECOND_ECHO = Part("second_partitions", lambda _, zero: SecondState(*[zero.unsqueeze(-1)] * 2), "parts.second_echo")
 
 
+def _first_partition(config: DeviceConfig) -> int:
+    """Of those that may move to a second echo."""
+    return config.partitions - config.second_partitions
+
+
 def _lags(like: Tensor, count: int) -> Tensor:
     return torch.arange(count, dtype=like.dtype, device=like.device)
 
@@ -73,7 +78,7 @@ def stay(
     state: SecondState, followed: FilterState, before: FilterState, moved: Tensor, config: DeviceConfig
 ) -> tuple[FilterState, SecondState]:
     """Undo `delay.follow` for the partitions of a second echo, which has not moved with the first."""
-    rows, first = _lags(moved, before.far.shape[-2]), config.partitions - config.second_partitions
+    rows, first = _lags(moved, before.far.shape[-2]), _first_partition(config)
     own = (((rows >= first) & (rows < config.partitions)) & (state.place > 0)).to(moved.dtype).unsqueeze(-1)
     strayed = (((rows < first) & (rows + moved >= first)) & (state.place > 0)).to(moved.dtype).unsqueeze(-1)
     far, weights = (old * own + new * (1 - own - strayed) for old, new in zip(before[:2], followed[:2], strict=True))
@@ -86,7 +91,7 @@ def hear(
 ) -> tuple[FilterState, SecondState]:
     """Choose the second echo's lag, and begin its partitions with the far end as delayed for it."""
     after = _choose(state, aligned.coherences.detach(), tracker.peak, aligned.moved)
-    count, first = config.second_partitions, config.partitions - config.second_partitions
+    count, first = config.second_partitions, _first_partition(config)
     apart, changed = (flag.to(after.place.dtype) for flag in (after.place > 0, after.place != state.place))
 
     def moved_to(values: Tensor, new: Tensor) -> Tensor:
@@ -111,7 +116,7 @@ def add_powers(
     state: SecondState, far_powers: Tensor, heard: FilterState, config: DeviceConfig
 ) -> tuple[Tensor, SecondState]:
     """Add the far end as delayed for a second echo to both powers (..., 2, bins). Those have a window, which halves."""
-    first = config.partitions - config.second_partitions
+    first = _first_partition(config)
     return far_powers + power(heard.far[..., first : first + 2, :]) / 2 * (state.place > 0).unsqueeze(-1), state
 
 
@@ -119,12 +124,12 @@ def add_powers(
 def share_uncertainty(state: SecondState, profile: Tensor, config: DeviceConfig) -> tuple[Tensor, SecondState]:
     """A second echo decays as the first does, so its partitions take the start of `profile` (partitions, 1)."""
     count = config.second_partitions
-    anew = torch.cat([profile[: config.partitions - count], profile[:count], profile[config.partitions :]])
+    anew = torch.cat([profile[: _first_partition(config)], profile[:count], profile[config.partitions :]])
     return torch.where(state.place.unsqueeze(-1) > 0, anew, profile), state
 
 
 @SECOND_ECHO.stage
 def place_partitions(state: SecondState, lags: Tensor, config: DeviceConfig) -> tuple[Tensor, SecondState]:
     """The lag (..., partitions), in blocks, at which each partition's taps begin."""
-    rows = _lags(lags, config.partitions) - (config.partitions - config.second_partitions)
+    rows = _lags(lags, config.partitions) - _first_partition(config)
     return torch.where((rows >= 0) & (state.place > 0), blocks_behind(state) + rows, lags), state

@@ -24,6 +24,7 @@ from diffaec.training.recipe import BEST_MODEL, Recipe
 CHECKPOINT, BEST_WEIGHTS = "checkpoint.safetensors", "state_dict.safetensors"
 WEIGHTS_FILE = TensorFile("state_dict", 1)
 STARTING_WEIGHTS = "other starting weights"
+OVERWRITES_START = "is the starting model, and this run would overwrite it; choose another --out"
 MAY_CHANGE = {
     "steps",
     "decay_share",
@@ -95,9 +96,7 @@ def _is_the_best(out: Path, aec: Canceller) -> bool:
 def check_start_is_kept(out: Path, aec: Canceller) -> None:
     """For a new run, whose model may have been loaded from the very file that it would write."""
     if _is_the_best(out, aec):
-        raise FileError(
-            out / best_file(aec)[1], "is the starting model, and this run would overwrite it; choose another --out"
-        )
+        raise FileError(out / best_file(aec)[1], OVERWRITES_START)
 
 
 def save_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers) -> None:

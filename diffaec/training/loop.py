@@ -30,6 +30,7 @@ from diffaec.storage.shipped import SHIPPED
 from diffaec.training import identity
 from diffaec.training.checkpoint import (
     CHECKPOINT,
+    OVERWRITES_START,
     Progress,
     Run,
     check_start_is_kept,
@@ -86,7 +87,7 @@ def _check_files_are_kept(recipe: Recipe, folders: list[Path]) -> None:
             for folder in folders
             for name in (BEST_MODEL, CHECKPOINT)
         ):
-            raise FileError(model, "is the starting model, and this run would overwrite it; choose another --out")
+            raise FileError(model, OVERWRITES_START)
 
 
 def _marks(recipe: Recipe, data: Data, own_loss: WaveformLoss | None) -> dict[str, str]:
