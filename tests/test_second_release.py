@@ -9,8 +9,9 @@ import torch
 
 import diffaec
 from diffaec.runtime import Stream
-from diffaec.scenes import Folders
+from diffaec.scenes import Folders, Scenes, WildScenes
 from diffaec.scenes.demo_corpus import write_demo_corpus
+from diffaec.training.checkpoint import CHECKPOINT_FILE
 from diffaec.training.hardware import Workers
 from diffaec.training.loop import train
 from diffaec.training.recipe import read_recipe
@@ -54,7 +55,13 @@ def test_an_export_and_a_checkpoint_give_what_their_model_gave():
         assert agreement(np.load(STORED / "device-near.npy"), out) > 50
 
 
-def test_a_run_resumes_to_the_weights_that_it_would_have_reached(tmp_path):
+def test_a_run_resumes_to_the_weights_that_it_would_have_reached(tmp_path, monkeypatch):
+    drawn = np.load(STORED / "scenes.npz")  # by their seeds, which now give others
+
+    def as_drawn(_, dice):
+        return Scenes(*torch.from_numpy(drawn[str(list(dice.rng.bit_generator.seed_seq.entropy))]))
+
+    monkeypatch.setattr(WildScenes, "__call__", as_drawn)
     shutil.copy(STORED / "checkpoint.safetensors", tmp_path)
     before = diffaec.load(STORED / "checkpoint.safetensors")
     folders, recipe = (
@@ -67,3 +74,15 @@ def test_a_run_resumes_to_the_weights_that_it_would_have_reached(tmp_path):
         for aec in (before, diffaec.load(STORED / "after-6-steps.safetensors"), found)
     )
     assert agreement(expected - start, found - start) > 25
+
+
+def test_a_resumed_run_does_not_compare_with_a_loss_on_other_scenes(tmp_path):
+    arrays, header = CHECKPOINT_FILE.read(STORED / "checkpoint.safetensors")
+    header["progress"]["best_loss"] = -1.0
+    CHECKPOINT_FILE.write(tmp_path / "checkpoint.safetensors", arrays, header)
+    diffaec.load(STORED / "checkpoint.safetensors").save(tmp_path / "model.safetensors")
+    recipe, folders = (
+        read_recipe(STORED / "recipe.toml", ["steps=4"]),
+        Folders.under(write_demo_corpus(tmp_path / "data")),
+    )
+    assert train(recipe, folders, tmp_path, Workers(torch.device("cpu"))).progress.best_loss > 0

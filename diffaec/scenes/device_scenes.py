@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +15,9 @@ from diffaec.scenes.mixing import (
     convolve,
     delay,
     loop,
-    mixed_on_the_host,
+    mixed_one_by_one,
     normalise,
+    opening_at,
     rms,
     stretch,
     turns,
@@ -41,9 +41,9 @@ class DeviceScenes:
         self._rooms = [response[: SAMPLE_RATE * 2 // 3] for response in self.corpus.rooms.within(0, 1.3)]
         self._noise, self._music = self.corpus.noise, self.corpus.music
 
-    @mixed_on_the_host
+    @mixed_one_by_one
     def __call__(self, dice: Dice) -> Scenes:
-        speakers = np.array([self.corpus.speech.pick(dice.rng, 2) for _ in range(dice.count)]).T.tolist()
+        speakers = [[speaker] for speaker in self.corpus.speech.pick(dice.rng, 2)]
         kind = dice.uniform(0, 1)
         far_only, near_only, echoless = kind < 0.14, kind > 0.92, kind > 0.78
         at_once = dice.chance(0.05) | (echoless & dice.chance(0.3))  # as when a recording begins in mid-call
@@ -54,16 +54,15 @@ class DeviceScenes:
         echo = echo * ~echoless
         far = played * ~near_only + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.75)
         near = self._near_end(dice, speakers[1], at_once) * ~far_only
-        noise = self._room_noise(dice) + self._handling(dice) * dice.chance(torch.where(far_only, 0.6, 0.15))
+        handled = dice.chance(torch.where(far_only, 0.6, 0.15))
+        noise = dice.plus(self._room_noise(dice), handled, lambda: self._handling(dice))
         noise = noise * torch.where(plain, 0.1, 1)
-        processed = dice.chance(0.36) & ~plain
-        if dice.may_hold(processed):
-            after = own_processing.process(dice, near, echo, noise)
-            near, echo, noise = (torch.where(processed, *pair) for pair in zip(after, (near, echo, noise), strict=True))
-        kept = noise * self._share_kept(played * ~near_only, near, noise, echoless)
+        if dice.happens(0.36, ~plain):
+            near, echo, noise = own_processing.process(dice, near, echo, noise)
+        kept = noise * self._share_kept(dice, played * ~near_only, near, noise, echoless)
         return self._record(dice, far, near + kept, echo, noise - kept)
 
-    def _share_kept(self, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
+    def _share_kept(self, dice: Dice, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
         """Of the noise (scenes, time). More stays where no echo can hide in it, or an odd voice is muted too."""
 
         def spoke_within(ticks: int) -> Tensor:
@@ -71,15 +70,20 @@ class DeviceScenes:
 
         gentle = (HARMLESS_NOISE / rms(noise)).clamp(LEAST_KEPT_WITHOUT_ECHO, 1)
         share = torch.where(echoless, gentle * spoke_within(150), NOISE_KEPT * spoke_within(30))
-        far_has_begun = (played.abs() > 0.01).cumsum(-1) > 0
-        return torch.where(far_has_begun, share, gentle)
+        return torch.lerp(gentle, share, self._has_begun(dice, played))
+
+    @staticmethod
+    def _has_begun(dice: Dice, signal: Tensor) -> Tensor:
+        """A gate (scenes, time) that opens with the signal's first sound, and stays open."""
+        silent_ticks = ((effects.envelope(signal, 1) > 0.003).cumsum(-1) == 0).sum(-1, keepdim=True)
+        return opening_at(dice, silent_ticks * (effects.TICK / SAMPLE_RATE))
 
     @staticmethod
     def _activity(dice: Dice, at_once: Tensor, latest: float) -> Tensor:
         """When one end talks: in sentences, in bursts, or throughout; from a start up to `latest` seconds in."""
-        gate = torch.where(dice.chance(0.7), turns(dice, (1, 6), (0.3, 3)), turns(dice, (0.3, 2), (0.2, 1.5)))
+        spells = ((1, 6), (0.3, 3)) if dice.rng.random() < 0.7 else ((0.3, 2), (0.2, 1.5))
         start = dice.uniform(0, min(latest, dice.seconds / 3)) * dice.chance(0.85) * ~at_once
-        return torch.where(dice.chance(0.25) | at_once, 1, gate) * ((dice.time - start) * 100).clamp(0, 1)
+        return dice.times(opening_at(dice, start), dice.chance(0.75) & ~at_once, lambda: turns(dice, *spells))
 
     def _voices(self, dice: Dice, speakers: list[int], spread_db: float) -> Tensor:
         speech = varied_excerpts(dice, self.corpus.speech, speakers, spread_db=spread_db)
@@ -95,17 +99,21 @@ class DeviceScenes:
         if self._noise and dice.may_hold(noisy):
             far = far + noisy * self._recorded_noise(dice) * dice.gain(-30, -8)
         far = far * self._activity(dice, at_once, 1.2) * (1 + 0.5 * dice.wander(0.5))
-        tone = dice.chance(0.03) & (dice.time < dice.uniform(0.05, 0.4) * dice.seconds)
-        if dice.may_hold(tone):
-            far = torch.where(tone, torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time), far)
-        return far
+        return self._sometimes_a_tone(dice, far)
+
+    @staticmethod
+    def _sometimes_a_tone(dice: Dice, far: Tensor) -> Tensor:
+        if not dice.happens(0.03):
+            return far
+        tone = torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time)
+        return torch.where(dice.time < dice.uniform(0.05, 0.4) * dice.seconds, tone, far)
 
     def _echo(self, dice: Dice, far: Tensor, plain: Tensor, delays: Tensor | None = None) -> Tensor:
         """The echo, at the far end's own level, and `delays` samples late if given."""
         shares = self.shares
-        sound = torch.where(dice.chance(shares.compressing_loudspeakers) & ~plain, effects.compress(dice, far), far)
+        sound = dice.event(shares.compressing_loudspeakers, lambda: effects.compress(dice, far), far, ~plain)
         saturates = dice.chance(torch.where(plain, 0.2, shares.saturating_loudspeakers))
-        sound = torch.where(saturates, effects.saturate(dice, sound), sound)
+        sound = dice.sometimes(saturates, lambda: effects.saturate(dice, sound), sound)
         sound = dice.event(shares.distortion_bursts, lambda: effects.burst(dice, sound), sound, ~plain)
 
         low = 60 * 12 ** dice.uniform(0, 1)
@@ -130,33 +138,41 @@ class DeviceScenes:
             other = through_a_room()
             moved = echo + moves * dice.gain(-28, -3) * dice.wander(dice.rng.uniform(0.3, 3)) * other
             echo = torch.where(switches & self._after_a_while(dice), other * dice.gain(-6, 6), moved)
-        volume = torch.where(dice.chance(0.1) & self._after_a_while(dice), dice.gain(-12, 8), 1)
-        muted = dice.chance(0.06) & (self._after_a_while(dice) ^ dice.chance(0.7))
+        echo = dice.times(echo, dice.chance(0.1), lambda: self._step(dice, dice.gain(-12, 8)))
+        echo = dice.times(echo, dice.chance(0.06), lambda: self._after_a_while(dice) ^ dice.chance(0.3))  # muted
         ppm = dice.chance(0.35) * dice.uniform(-200, 200) * dice.uniform(0, 1)
-        return effects.delay_with_drift(echo * volume * ~muted, self._delay(dice) if delays is None else delays, ppm)
+        return effects.delay_with_drift(echo, self._delay(dice) if delays is None else delays, ppm)
 
     @staticmethod
     def _after_a_while(dice: Dice) -> Tensor:
         return dice.time > dice.uniform(0.1, 0.9) * dice.seconds
 
+    def _step(self, dice: Dice, gain: Tensor) -> Tensor:
+        """A gain (scenes, time) that jumps from 1 to `gain`."""
+        return 1 + (gain - 1) * self._after_a_while(dice)
+
     def _delay(self, dice: Dice) -> Tensor:
-        """In samples (scenes, time): mostly tens of milliseconds, with large jumps and small slips."""
+        """In samples (scenes, 1 or time): mostly tens of milliseconds, with large jumps and small slips."""
         seconds = torch.where(dice.chance(0.2), dice.uniform(0, 1), 0.14 * dice.uniform(0, 1) ** 1.5)
-        jump = dice.chance(0.15) * self._after_a_while(dice) * dice.uniform(-0.3, 0.3) * dice.uniform(0, 1) ** 2
-        slips = dice.chance(0.12) * (2 * dice.wander(0.3)).round() * dice.uniform(0, 0.001)
-        return ((seconds + jump + slips).clamp(0, 1) * SAMPLE_RATE).round()
+        jump = dice.uniform(-0.3, 0.3) * dice.uniform(0, 1) ** 2
+        seconds = dice.plus(seconds, dice.chance(0.15), lambda: jump * self._after_a_while(dice))
+        seconds = dice.plus(seconds, dice.chance(0.12), lambda: (2 * dice.wander(0.3)).round() * dice.uniform(0, 0.001))
+        return (seconds.clamp(0, 1) * SAMPLE_RATE).round()
 
     def _near_end(self, dice: Dice, speakers: list[int], at_once: Tensor) -> Tensor:
         return self._in_a_room(dice, self._voices(dice, speakers, 6), self._activity(dice, at_once, 3), 0.15)
 
     def _in_a_room(self, dice: Dice, dry: Tensor, gate: Tensor, unchanged: float) -> Tensor:
         """A voice as the microphone hears it while `gate` is open; by the chance `unchanged`, with no room."""
-        room = effects.bring_closer(dice.responses(self._rooms), dice.gain(-22, 0) * dice.chance(0.75))
-        high = torch.where(dice.chance(0.15), dice.uniform(3500, 8000), 9000)
-        response = effects.with_transducer(dice, room, 30 * 10 ** dice.uniform(0, 1), high)
-        response = torch.where(dice.chance(unchanged), torch.eye(1, response.shape[-1], device=dice.device), response)
         spoken = dry * gate * (1 + 0.5 * dice.wander(0.5))
-        return normalise(convolve(spoken, response)) * rms(spoken) / rms(dry)
+
+        def heard() -> Tensor:
+            room = effects.bring_closer(dice.responses(self._rooms), dice.gain(-22, 0) * dice.chance(0.75))
+            high = torch.where(dice.chance(0.15), dice.uniform(3500, 8000), 9000)
+            sound = convolve(spoken, effects.with_transducer(dice, room, 30 * 10 ** dice.uniform(0, 1), high))
+            return sound * (rms(spoken) / rms(sound))
+
+        return dice.sometimes(~dice.chance(unchanged), heard, spoken) / rms(dry)
 
     def _recorded_noise(self, dice: Dice) -> Tensor:
         assert self._noise is not None
@@ -173,10 +189,7 @@ class DeviceScenes:
         bins = 1025
         slope = (1 + torch.arange(bins, device=dice.device) / 8) ** -dice.uniform(0, 1.3)
         whine = 1 + dice.chance(0.3) * 15 * dice.uniform(0, 1, bins) ** 150
-        return loop(
-            normalise(effects.shape(dice.white(1 << 15), slope * whine * colour(dice, bins, 10))),
-            dice.samples,
-        )
+        return dice.noise(slope * whine * colour(dice, bins, 10), 1 << 15)
 
     def _room_noise(self, dice: Dice) -> Tensor:
         noise = self._hiss(dice) * dice.gain(-55, -14)
@@ -207,15 +220,17 @@ class DeviceScenes:
 
     def _record(self, dice: Dice, far: Tensor, near: Tensor, echo: Tensor, noise: Tensor) -> Scenes:
         """The microphone's own doings, and the level of each signal."""
-        mic = near + echo + noise
-        gain = torch.where(dice.chance(0.1) & self._after_a_while(dice), dice.gain(-12, 12), 1)
-        gain = gain * torch.where(dice.chance(0.12), 1 + 0.5 * dice.wander(1), 1)
-        gain = gain * torch.where(dice.chance(0.1), effects.noise_gate(dice, mic), 1)
-        gain = gain * dice.gain(-38, -22)
+        gain = dice.times(dice.gain(-38, -22), dice.chance(0.1), lambda: self._step(dice, dice.gain(-12, 12)))
+        gain = dice.times(gain, dice.chance(0.12), lambda: 1 + 0.5 * dice.wander(1))
+        gain = dice.times(gain, dice.chance(0.1), lambda: effects.noise_gate(dice, near + echo + noise))
         gain = dice.event(self.shares.muted_microphones, lambda: gain * self._unmuted(dice), gain)
         near, echo, noise = near * gain, echo * gain, noise * gain
         mic = near + echo + noise
-        limit = mic.abs().amax(-1, keepdim=True) * torch.where(dice.chance(0.14), dice.gain(-15, 0), 1)
-        clipped = mic.clamp(-limit, limit)
+
+        def clip() -> Tensor:
+            limit = mic.abs().amax(-1, keepdim=True) * dice.gain(-15, 0)
+            return mic.clamp(-limit, limit)
+
+        clipped = dice.sometimes(dice.chance(0.14), clip, mic)
         # What clipping takes off counts as echo, since the canceller's estimate allows for it.
         return Scenes(clipped, far * dice.gain(-34, -20), near, echo + clipped - mic, noise)

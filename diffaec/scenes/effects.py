@@ -5,15 +5,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.scenes.mixing import Dice, colour, convolve, delay, fast_length, normalise, rms, stretch
+from diffaec.scenes.mixing import Dice, colour, convolve, delay, fast_length, normalise, resample, rms, stretch
 
 TICK = 160  # samples per point of an envelope
 
 
 def envelope(signal: Tensor, hold: int) -> Tensor:
     """The RMS of each 10 ms (scenes, ticks), held at its peak for `hold` of them."""
-    level = F.avg_pool1d(signal.square()[:, None], TICK, ceil_mode=True).sqrt()
-    return F.max_pool1d(F.pad(level, (hold - 1, 0)), hold, 1)[:, 0]
+    ticks = F.pad(signal, (0, -signal.shape[-1] % TICK)).unflatten(-1, (-1, TICK))
+    level = torch.linalg.vector_norm(ticks, dim=-1) / TICK**0.5
+    return F.pad(level, (hold - 1, 0)).unfold(-1, hold, 1).amax(-1)
 
 
 def soften(gain: Tensor, ticks: int, samples: int) -> Tensor:
@@ -29,8 +30,9 @@ def band_limits(dice: Dice, bins: int, low: Tensor, high: Tensor) -> Tensor:
 
 def shape(signal: Tensor, magnitude: Tensor) -> Tensor:
     """Filter, with no phase change, by a magnitude response (scenes, any number of bins)."""
-    size = fast_length(signal.shape[-1])
-    return torch.fft.irfft(torch.fft.rfft(signal, size) * stretch(magnitude, size // 2 + 1))[:, : signal.shape[-1]]
+    half = magnitude.shape[-1] - 1
+    taps = torch.fft.irfft(magnitude).roll(half, -1) * torch.hann_window(2 * half, device=signal.device)
+    return convolve(F.pad(signal, (0, half)), taps)[:, half:]
 
 
 def with_transducer(dice: Dice, response: Tensor, low: Tensor, high: Tensor, resonant: float = 0) -> Tensor:
@@ -57,7 +59,7 @@ def saturate(dice: Dice, signal: Tensor) -> Tensor:
     """A loudspeaker driven too hard: soft or hard clipping, and more on one side than the other."""
     limit = signal.abs().amax(-1, keepdim=True) * dice.gain(-16, 3) + 1e-9
     driven = signal / limit
-    clipped = torch.where(dice.chance(0.35), driven.clamp(-1, 1), torch.tanh(driven))
+    clipped = torch.where(dice.chance(0.35), driven.clamp(-1, 1), 2 * torch.sigmoid(2 * driven) - 1)
     return limit * (clipped + dice.uniform(-0.3, 0.3) * dice.uniform(0, 1) * clipped.square())
 
 
@@ -131,14 +133,13 @@ def thin(dice: Dice, signal: Tensor) -> Tensor:
 
 def fractional_delay(signal: Tensor, samples: Tensor) -> Tensor:
     """Delay by `samples` (scenes, time): cubic interpolation at twice the rate, good to about -35 dB at 6 kHz."""
-    length, size = signal.shape[-1], fast_length(signal.shape[-1])
-    doubled = 2 * torch.fft.irfft(torch.fft.rfft(signal, size), 2 * size)
+    length = signal.shape[-1]
+    doubled = F.pad(resample(signal, 32, 64, lambda spectra: spectra), (5, 2))
     whole = (-2 * samples).floor()
     x = -2 * samples - whole
-    source = 2 * torch.arange(length, device=signal.device) + whole.long()
-    a, b, c, d = (doubled.gather(-1, (source + tap).clamp(0, 2 * size - 1)) for tap in (-1, 0, 1, 2))
-    cubic = b + x * (c - a / 3 - b / 2 - d / 6 + x * ((a + c) / 2 - b + x * ((d - a) / 6 + (b - c) / 2)))
-    return cubic * (source >= 0)
+    source = (torch.arange(4, 2 * length + 4, 2, device=signal.device) + whole.long()).clamp_(0, 2 * length + 3)
+    a, b, c, d = (doubled[:, tap:].gather(-1, source) for tap in range(4))
+    return b + x * (c - a / 3 - b / 2 - d / 6 + x * ((a + c) / 2 - b + x * ((d - a) / 6 + (b - c) / 2)))
 
 
 def delay_with_drift(signal: Tensor, samples: Tensor, ppm: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from torch import Tensor
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes.corpus import Recordings
 
+REVISION = 2  # raised whenever a seed comes to give other scenes
+
 
 class Scenes(NamedTuple):
     """A batch of calls with their true components: mic = near + echo + noise."""
@@ -48,21 +50,44 @@ class Dice:
 
     @staticmethod
     def may_hold(chosen: Tensor) -> bool:
-        """False if no scene is chosen, so that work can be left out. For sources that are `mixed_on_the_host`."""
+        """False if no scene is chosen, so that work can be left out. For sources that are `mixed_one_by_one`."""
         return bool(chosen.any())
 
     def sometimes(self, chosen: Tensor, make: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
-        """`make()` for the `chosen` scenes, without its cost if there are none."""
-        return torch.where(chosen, make(), otherwise) if self.may_hold(chosen) else otherwise
+        """`make()` for the `chosen` scenes (scenes, 1), without its cost if there are none."""
+        if not self.may_hold(chosen):
+            return otherwise
+        return make() if chosen.all() else torch.where(chosen, make(), otherwise)
+
+    def plus(self, signal: Tensor, chosen: Tensor, make: Callable[[], Tensor]) -> Tensor:
+        return self.sometimes(chosen, lambda: signal + make(), signal)
+
+    def times(self, signal: Tensor, chosen: Tensor, make: Callable[[], Tensor]) -> Tensor:
+        return self.sometimes(chosen, lambda: signal * make(), signal)
+
+    def only(self, chosen: Tensor, make: Callable[[], Tensor]) -> Tensor:
+        """`make()` for the `chosen` scenes, and silence for the others."""
+        return self.sometimes(chosen, make, torch.zeros(1, device=self.device).expand(self.count, self.samples))
 
     def event(self, share: float, make: Callable[[], Tensor], otherwise: Tensor, among: Tensor | bool = True) -> Tensor:
         """`make()` for a share of the scenes. A share of 0 draws nothing, so a new event leaves old scenes alone."""
         return self.sometimes(self.chance(share) & among, make, otherwise) if share else otherwise
 
+    def happens(self, share: float, among: Tensor | bool = True) -> bool:
+        """Whether a scene that is mixed alone has such an event."""
+        return bool(share and self.chance(share) & among)
+
     def white(self, samples: int | None = None) -> Tensor:
         return torch.randn(self.count, samples or self.samples, generator=self._generator).to(
             self.device, non_blocking=True
         )
+
+    def noise(self, magnitude: Tensor, period: int) -> Tensor:
+        """Steady noise of unit power with a spectrum (scenes, any number of bins), repeating after `period` samples."""
+        bins = period // 2 + 1
+        spectrum = torch.view_as_complex(self.white(2 * bins).view(-1, bins, 2) * stretch(magnitude, bins)[..., None])
+        # NumPy's transform, unlike torch's, is not planned anew for each call.
+        return loop(normalise(self.tensor(np.fft.irfft(spectrum.numpy(force=True)))), self.samples)
 
     def responses(self, pool: Sequence[np.ndarray]) -> Tensor:
         """One response of `pool` for each scene, padded to the longest."""
@@ -75,35 +100,34 @@ class Dice:
         return stretch(self.uniform(-1, 1, 2 + int(self.seconds * knots_per_second)), self.samples)
 
 
-def mixed_on_the_host(source: Callable[[Any, Dice], Scenes]) -> Callable[[Any, Dice], Scenes]:
-    """For a source that leaves out effects which no scene has drawn, and their random numbers with them.
+def mixed_one_by_one(source: Callable[[Any, Dice], Scenes]) -> Callable[[Any, Dice], Scenes]:
+    """For a source that leaves out the effects which a scene has not drawn, and their random numbers with them.
 
-    On a GPU it could not ask without waiting, and would so draw other scenes. It is thousands of small operations
-    too, so it runs on the CPU, and only its result is uploaded.
+    Alone, a scene pays only for its own effects, and its signals stay in the processor's cache. A GPU could not
+    be asked what was drawn without waiting, so the scenes are mixed on the CPU, and only the result is uploaded.
     """
 
     @functools.wraps(source)
     def mix(self: Any, dice: Dice) -> Scenes:
-        if dice.device.type == "cpu":
-            return source(self, dice)
-        on_host = copy.copy(dice)
-        on_host.device, on_host.time = torch.device("cpu"), torch.arange(dice.samples) / SAMPLE_RATE
-        return Scenes(*(signal.to(dice.device) for signal in source(self, on_host)))
+        alone = copy.copy(dice)
+        alone.count, alone.device, alone.time = 1, torch.device("cpu"), torch.arange(dice.samples) / SAMPLE_RATE
+        scenes = [source(self, alone) for _ in range(dice.count)]
+        return Scenes(*(torch.cat(signals).to(dice.device) for signals in zip(*scenes, strict=True)))
 
     return mix
 
 
 def stretch(knots: Tensor, length: int) -> Tensor:
     """Join evenly spaced `knots` (scenes, n) by straight lines, into (scenes, length)."""
-    if length > 1 << 15:  # `interpolate` is slow on long signals: leave the last factor of 32 to broadcasting
+    if length > 1 << 15:  # `interpolate` is slow on long signals: leave the last factor of 32 to a product
         coarse = stretch(knots, length // 32 + 2)[..., None]
-        ramp = torch.arange(32, device=knots.device) / 32
-        return torch.lerp(coarse[:, :-1], coarse[:, 1:], ramp).flatten(1)[:, :length]
+        ramp = torch.arange(32, device=knots.device, dtype=knots.dtype) / 32
+        return (torch.cat([coarse[:, :-1], coarse[:, 1:]], -1) @ torch.stack([1 - ramp, ramp])).flatten(1)[:, :length]
     return F.interpolate(knots[:, None], size=length, mode="linear", align_corners=True)[:, 0]
 
 
 def rms(signal: Tensor) -> Tensor:
-    return (signal.square().mean(-1, keepdim=True) + 1e-20).sqrt()
+    return (torch.linalg.vector_norm(signal, dim=-1, keepdim=True).square() / signal.shape[-1] + 1e-20).sqrt()
 
 
 def normalise(signal: Tensor) -> Tensor:
@@ -118,11 +142,24 @@ def fast_length(samples: int) -> int:
 def convolve(signal: Tensor, response: Tensor) -> Tensor:
     """Causal convolution, cut to the signal's length. By overlap-save: one long FFT is slow to plan."""
     length, lead = signal.shape[-1], response.shape[-1]
-    size = 1 << (3 * lead).bit_length()
+    size = 1 << (3 * lead if lead < 2048 else 3 * lead // 2).bit_length()
     hop = size - lead
     frames = F.pad(signal, (lead, -length % hop)).unfold(-1, size, hop)
     spectra = torch.fft.rfft(frames) * torch.fft.rfft(response, size).unsqueeze(-2)
     return torch.fft.irfft(spectra)[..., lead:].flatten(-2)[..., :length]
+
+
+def resample(signal: Tensor, before: int, after: int, change: Callable[[Tensor], Tensor]) -> Tensor:
+    """Make `after` samples of every `before`, in frames of 64 times as many, whose tapered ends are dropped.
+
+    `change` takes the frames' spectra (scenes, frames, 32 * before + 1), and gives those of the result.
+    """
+    length, margin, hop = signal.shape[-1], 4 * before, 56 * before
+    rise = torch.hann_window(2 * margin, dtype=signal.dtype, device=signal.device)[:margin]
+    taper = torch.cat([rise, rise.new_ones(hop), 1 - rise]) * (after / before)
+    frames = F.pad(signal, (margin, margin + -length % hop)).unfold(-1, hop + 2 * margin, hop)
+    result = torch.fft.irfft(change(torch.fft.rfft(frames * taper)), 64 * after)
+    return result[..., 4 * after : -4 * after].flatten(-2)[..., : length * after // before]
 
 
 def loop(signal: Tensor, samples: int) -> Tensor:
@@ -132,8 +169,9 @@ def loop(signal: Tensor, samples: int) -> Tensor:
 
 def delay(signal: Tensor, samples: Tensor) -> Tensor:
     """Delay by a whole number of samples: (scenes, 1), or (scenes, time) for a delay that changes."""
-    source = torch.arange(signal.shape[-1], device=signal.device) - samples.long()
-    return signal.gather(-1, source.clamp(0, signal.shape[-1] - 1)) * (source >= 0)
+    length = signal.shape[-1]
+    source = torch.arange(1, length + 1, device=signal.device) - samples.long()
+    return F.pad(signal, (1, 0)).gather(-1, source.clamp_(0, length))
 
 
 def colour(dice: Dice, bins: int, spread_db: float) -> Tensor:
@@ -160,17 +198,28 @@ def varied_excerpts(
     the mirror image of the band below.
     """
     samples = samples or dice.samples
-    size = fast_length(samples)
-    bins, spectra = size // 2 + 1, []
+    speeds, excerpts = list[int](), list[Tensor]()
     for group in groups:
-        source = size * int(dice.rng.choice([27, 28, 30, 32, 32, 33, 35, 36, 39, 40])) // 64 * 2
-        spectrum = torch.fft.rfft(dice.tensor(recordings.excerpt(dice.rng, group, source)))[:bins]
-        missing = bins - len(spectrum)
-        top = spectrum[len(spectrum) - missing :].flip(0).conj()
-        spectra.append(torch.cat([spectrum, top]))
-    coloured = torch.stack(spectra) * colour(dice, bins, spread_db)
-    coloured.imag[:, -1] = 0  # it was no last bin before the cut
-    return torch.fft.irfft(coloured)[:, :samples]
+        speeds.append(int(dice.rng.choice([27, 28, 30, 32, 32, 33, 35, 36, 39, 40])))  # in 32nds
+        length = max(fast_length(samples) * speeds[-1] // 64 * 2, -(-samples * speeds[-1] // 32))
+        excerpts.append(dice.tensor(recordings.excerpt(dice.rng, group, length)))
+
+    def recolour(spectra: Tensor, gains: Tensor) -> Tensor:
+        missing = max(0, len(gains) - spectra.shape[-1])
+        mirrored = spectra[..., -1 - missing : -1].flip(-1).conj()
+        return torch.cat([spectra[..., : len(gains)], mirrored], -1) * gains
+
+    return torch.stack(
+        [
+            resample(excerpt, speed, 32, functools.partial(recolour, gains=gains))[:samples]
+            for excerpt, speed, gains in zip(excerpts, speeds, colour(dice, 1025, spread_db), strict=True)
+        ]
+    )
+
+
+def opening_at(dice: Dice, seconds: Tensor) -> Tensor:
+    """A gate (scenes, time) that opens within 10 ms."""
+    return ((dice.time - seconds) * 100).clamp_(0, 1)
 
 
 def turns(dice: Dice, talk: tuple[float, float], pause: tuple[float, float]) -> Tensor:

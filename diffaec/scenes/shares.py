@@ -51,6 +51,9 @@ class Shares:
     long_rooms: float = _share(0.0)
     second_loudspeakers: float = _share(0.0)
     muted_microphones: float = _share(0.0)
+    played_back: float = _share(0.0)  # the loudspeaker plays the result, as in a microphone test
+    late_talkers: float = _share(0.0)  # the far end is alone for about half of the scene
+    late_far_ends: float = _share(0.0)  # likewise the talker
     clean_talkers: float = _share(0.0)  # of the calls without echo, those with next to no noise
 
     def __post_init__(self) -> None:

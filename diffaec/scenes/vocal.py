@@ -23,9 +23,11 @@ def _melody(dice: Dice, centre: Tensor, notes_per_second: Tensor) -> Tensor:
 def _harmonics(hertz: Tensor, slope: Tensor, decay: Tensor, count: int) -> Tensor:
     """Harmonic k has the amplitude decay^(k - 1) / k^slope, up to the top of the band."""
     phase = 2 * torch.pi * ((hertz / SAMPLE_RATE).cumsum(-1) % 1)
-    sound = torch.zeros_like(phase)
+    highest, twice_cosine = (0.49 * SAMPLE_RATE / hertz).floor(), 2 * phase.cos()
+    sound, below, sine = torch.zeros_like(phase), torch.zeros_like(phase), phase.sin()
     for k in range(1, count + 1):
-        sound += torch.sin(k * phase) * (k * hertz < 0.49 * SAMPLE_RATE) * (decay ** (k - 1) * k**-slope)
+        sound.addcmul_(sine * (decay ** (k - 1) * k**-slope), (highest - (k - 1)).clamp_(0, 1))
+        below, sine = sine, twice_cosine * sine - below
     return normalise(sound)
 
 

@@ -13,9 +13,9 @@ from diffaec.scenes.mixing import (
     Scenes,
     colour,
     delay,
-    loop,
-    mixed_on_the_host,
+    mixed_one_by_one,
     normalise,
+    opening_at,
     rms,
     turns,
     varied_excerpts,
@@ -32,7 +32,7 @@ class WildScenes(DeviceScenes):
         super().__post_init__()
         self._other_voices = self.corpus.voices
 
-    @mixed_on_the_host
+    @mixed_one_by_one
     def __call__(self, dice: Dice) -> Scenes:
         shares, kind = self.shares, dice.uniform(0, 1)
         far_only, near_only = kind < shares.far_only, kind > 1 - shares.near_only
@@ -41,42 +41,44 @@ class WildScenes(DeviceScenes):
         interrupts = dice.chance(shares.interruptions) & ~echoless  # single words, well under the echo
         plain = dice.chance(torch.where(interrupts, 0.65, shares.plain_devices))
 
-        played, delays = self._playback(dice, self._source(dice, at_once))
-        played = played * ~near_only
+        near = dice.only(~far_only, lambda: self._talker(dice, at_once, interrupts))
+        if plays_back := dice.happens(shares.played_back, ~far_only & ~echoless):
+            played, delays = self._played_back(dice, near, at_once), (dice.uniform(0, 0.07) * SAMPLE_RATE).round()
+        else:
+            played, delays = self._playback(dice, dice.only(~near_only, lambda: self._source(dice, at_once)))
         echo_gain = torch.where(dice.chance(0.2), dice.gain(-25, 25), dice.gain(-8, 13))
         echo_gain = dice.event(shares.loud_echoes, lambda: dice.gain(6, 20), echo_gain)
         echo_gain = dice.event(shares.faint_echoes, lambda: dice.gain(-36, -14), echo_gain)
-        echo = self._echo(dice, played, plain, delays) * torch.where(interrupts, dice.gain(8, 27), echo_gain)
-        echo = dice.event(shares.rough_echoes, lambda: self._rough(dice, echo), echo, ~plain)
-        echo = dice.event(shares.wandering_delays, lambda: self._wandering(dice, echo), echo, ~interrupts) * ~echoless
-        near = self._talker(dice, at_once, interrupts) * ~far_only
+        echo_gain = dice.gain(-8, 14) if plays_back else torch.where(interrupts, dice.gain(8, 27), echo_gain)
+        echo = dice.only(~echoless, lambda: self._echo(dice, played, plain, delays) * echo_gain)
+        echo = dice.event(shares.rough_echoes, lambda: self._rough(dice, echo), echo, ~plain & ~echoless)
+        echo = dice.event(shares.wandering_delays, lambda: self._wandering(dice, echo), echo, ~interrupts & ~echoless)
 
-        noise = self._loud_noise(dice) * torch.where(plain & dice.chance(0.7), dice.gain(-35, -15), 1)
-        noise = noise + self._handling(dice) * dice.chance(torch.where(far_only, 0.5, 0.1)) * ~plain
+        noise = dice.only(dice.chance(0.93), lambda: self._loud_noise(dice))
+        noise = dice.times(noise, plain & dice.chance(0.7), lambda: dice.gain(-35, -15))
+        noise = dice.plus(noise, dice.chance(torch.where(far_only, 0.5, 0.1)) & ~plain, lambda: self._handling(dice))
         noise = dice.event(shares.clean_talkers, lambda: normalise(noise) * dice.gain(-80, -40), noise, echoless)
-        processed = dice.chance(shares.own_processing) & ~plain
-        if dice.may_hold(processed):
-            after = own_processing.process(dice, near, echo, noise)
-            near, echo, noise = (torch.where(processed, *pair) for pair in zip(after, (near, echo, noise), strict=True))
-        squeezed = dice.chance(shares.automatic_gain) & ~plain
-        gain = dice.sometimes(squeezed, lambda: effects.compression(dice, near + echo + noise), torch.ones_like(near))
-        near, echo, noise = near * gain, echo * gain, noise * gain
+        if dice.happens(shares.own_processing, ~plain):
+            near, echo, noise = own_processing.process(dice, near, echo, noise)
+        if dice.happens(shares.automatic_gain, ~plain):
+            gain = effects.compression(dice, near + echo + noise)
+            near, echo, noise = near * gain, echo * gain, noise * gain
 
         returns = dice.chance(torch.where(echoless, shares.sidetone, 0.02))
         far = dice.sometimes(
             returns, lambda: played * ~(echoless & dice.chance(0.5)) + self._returned(dice, near, noise), played
         )
-        kept = noise * self._share_kept(far, near, noise, echoless)
+        kept = noise * self._share_kept(dice, far, near, noise, echoless)
         return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept)
 
-    def _share_kept(self, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
+    def _share_kept(self, dice: Dice, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
         """Noise stays only where no echo can hide in it: around the talker's words, and before the far end begins."""
-        spoke = effects.soften((effects.envelope(near, 20) > 0.05).float(), 8, near.shape[-1])
-        harmless = self.shares.harmless_noise / rms(noise)
-        far_has_begun = (played.abs() > 0.01).cumsum(-1) > 0
-        share = torch.where(far_has_begun, harmless.clamp(0.03, 0.5) * spoke, harmless.clamp(0.05, 1))
-        steady = (self.shares.harmless_without_echo / rms(noise)).clamp_max(1)
-        return torch.maximum(share, steady * (echoless | ~far_has_begun) * (spoke.cumsum(-1) > 0))
+        speaks, level = effects.envelope(near, 20) > 0.05, rms(noise)
+        harmless, far_has_begun = self.shares.harmless_noise / level, self._has_begun(dice, played)
+        around_words = effects.soften(harmless.clamp(0.03, 0.5) * speaks, 8, dice.samples)
+        share = torch.lerp(harmless.clamp(0.05, 1), around_words, far_has_begun)
+        steady = (self.shares.harmless_without_echo / level).clamp_max(1) * (speaks.cumsum(-1) > 0)
+        return torch.maximum(share, effects.soften(steady, 1, dice.samples) * (1 - far_has_begun * ~echoless))
 
     def _voice(self, dice: Dice, spread_db: float, wordless: float) -> Tensor:
         """Speech of either corpus, or by the chance `wordless` another sound of the mouth."""
@@ -94,30 +96,43 @@ class WildScenes(DeviceScenes):
                 voice = torch.lerp(voice, make(dice), gate)
         return voice
 
+    def _perhaps_late(self, dice: Dice, at_once: Tensor, latest: float, share: float) -> Tensor:
+        """When one end talks. Without late starts, a network learns that who has not spoken yet never will."""
+        if dice.happens(share, ~at_once):
+            return opening_at(dice, dice.uniform(0.3, 0.8) * dice.seconds)
+        return self._activity(dice, at_once, latest)
+
     def _source(self, dice: Dice, at_once: Tensor) -> Tensor:
         """What the loudspeaker is given: speech, music, noise or a tone."""
         far = (
             self._voice(dice, 10, self.shares.sung_far_ends)
-            * self._activity(dice, at_once, 1.2)
+            * self._perhaps_late(dice, at_once, 1.2, self.shares.late_far_ends)
             * (1 + 0.5 * dice.wander(0.5))
         )
         if self._music and dice.may_hold(musical := dice.chance(self.shares.musical_far_ends)):
             music = normalise(varied_excerpts(dice, self._music, self._music.pick(dice.rng, dice.count)))
             far = torch.where(musical, music + far * dice.chance(0.3), far)
-        far = dice.sometimes(dice.chance(0.25), lambda: far + self._any_noise(dice) * dice.gain(-40, -10), far)
+        far = dice.plus(far, dice.chance(0.25), lambda: self._any_noise(dice) * dice.gain(-40, -10))
         far = dice.sometimes(dice.chance(0.04), lambda: self._any_noise(dice), far)
-        tone = dice.chance(0.03) & (dice.time < dice.uniform(0.05, 0.4) * dice.seconds)
-        return torch.where(tone, torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time), far)
+        return self._sometimes_a_tone(dice, far)
+
+    def _played_back(self, dice: Dice, near: Tensor, at_once: Tensor) -> Tensor:
+        """The far end of a loudspeaker that plays the result: the talker, ringing with any echo that got through."""
+        lag, resonances = (0.04 * 10 ** dice.uniform(0, 1) ** 2 * SAMPLE_RATE).round(), dice.uniform(0, 1, 257) ** 6
+        leak, result = dice.chance(0.6) * dice.uniform(0, 1.3) * (1 + dice.wander(1)), near
+        for _ in range(3):
+            result = near + leak * delay(effects.shape(result, resonances), lag + 0.02 * SAMPLE_RATE)
+        return dice.plus(delay(result, lag), dice.chance(0.25), lambda: self._source(dice, at_once))
 
     def _playback(self, dice: Dice, far: Tensor) -> tuple[Tensor, Tensor]:
         """The far end and its delay in samples. Some devices begin each reply with a buffer of another length."""
-        late = dice.chance(self.shares.long_delays)
-        delays = torch.where(late, (dice.uniform(1, 2) * SAMPLE_RATE).round(), self._delay(dice))
-        replies, period = dice.chance(self.shares.reply_delays), dice.uniform(1.8, 3.8)
-        count = 2 + int(dice.seconds)
+        if not dice.happens(self.shares.reply_delays):
+            late = dice.happens(self.shares.long_delays)
+            return far, (dice.uniform(1, 2) * SAMPLE_RATE).round() if late else self._delay(dice)
+        period, count = dice.uniform(1.8, 3.8), 2 + int(dice.seconds)
         each = (dice.uniform(0.01, 1, count) * dice.uniform(0.1, 0.55) * SAMPLE_RATE).round()
         speaking = dice.time % period < period - dice.uniform(0.6, 1.2)
-        return far * (speaking | ~replies), torch.where(replies, each.gather(-1, (dice.time / period).long()), delays)
+        return far * speaking, each.gather(-1, (dice.time / period).long())
 
     @staticmethod
     def _wandering(dice: Dice, echo: Tensor) -> Tensor:
@@ -133,8 +148,10 @@ class WildScenes(DeviceScenes):
         return thin + flutter * delay(thin, dice.uniform(0, 40))
 
     def _talker(self, dice: Dice, at_once: Tensor, interrupts: Tensor) -> Tensor:
-        words = turns(dice, (0.25, 1), (0.6, 2.5)) * (dice.time > dice.uniform(0.5, 3))
-        gate = torch.where(interrupts, words, self._activity(dice, at_once, 4))
+        if interrupts:
+            gate = turns(dice, (0.25, 1), (0.6, 2.5)) * (dice.time > dice.uniform(0.5, 3))
+        else:
+            gate = self._perhaps_late(dice, at_once, 4, self.shares.late_talkers)
         return self._in_a_room(dice, self._voice(dice, 6, self.shares.wordless_talkers), gate, 0.4)
 
     @staticmethod
@@ -147,17 +164,16 @@ class WildScenes(DeviceScenes):
 
     def _as_looped_back(self, dice: Dice, far: Tensor) -> Tensor:
         """The reference may have hiss and clicks that were never played, and lack packets that were."""
-        far = far + self._hiss(dice) * dice.gain(-65, -25) * dice.chance(0.6)
-        far = dice.sometimes(dice.chance(0.04), lambda: far + self._handling(dice), far)
+        far = dice.plus(far, dice.chance(0.6), lambda: self._hiss(dice) * dice.gain(-65, -25))
+        far = dice.plus(far, dice.chance(0.04), lambda: self._handling(dice))
+        if not dice.happens(self.shares.holes):
+            return far
         packet = int(dice.rng.choice([160, 320, 320, 640]))
-        lost = dice.uniform(0, 1, 1 + dice.samples // packet) < dice.chance(self.shares.holes) * dice.uniform(
-            0.01, 0.22
-        )
+        lost = dice.uniform(0, 1, 1 + dice.samples // packet) < dice.uniform(0.01, 0.22)
         return far * ~lost.repeat_interleave(packet, -1)[:, : dice.samples]
 
     def _any_noise(self, dice: Dice) -> Tensor:
-        hiss = self._hiss(dice)
-        return dice.sometimes(dice.chance(0.5), lambda: self._recorded_noise(dice), hiss) if self._noise else hiss
+        return self._recorded_noise(dice) if self._noise and dice.happens(0.5) else self._hiss(dice)
 
     def _loud_noise(self, dice: Dice) -> Tensor:
         """Real microphones have rumble as loud as the talker, and hiss that may rise to the top of the band."""
@@ -165,10 +181,10 @@ class WildScenes(DeviceScenes):
         rumble = 1 / (1 + (hertz / (25 * 8 ** dice.uniform(0, 1))) ** dice.uniform(1.2, 3))
         bump = torch.exp(-((hertz - dice.uniform(500, 8000)) / dice.uniform(200, 3000)).square())
         treble = (1 + dice.chance(0.6) * dice.gain(0, 20) * bump) * colour(dice, 1025, 8)
-        low, high = (normalise(effects.shape(dice.white(1 << 16), magnitude)) for magnitude in (rumble, treble))
-        steady = loop(
-            low * dice.chance(0.6) * dice.gain(-25, 10) + high * dice.chance(0.6) * dice.gain(-40, -3), dice.samples
-        )
-        noise = steady + self._any_noise(dice) * dice.gain(-40, -3)
-        noise = noise * (1 + dice.chance(0.3) * dice.uniform(0, 0.6) * dice.wander(dice.rng.uniform(0.5, 12)))
-        return noise * torch.where(dice.chance(self.shares.quiet_rooms), dice.gain(-30, -5), 1) * dice.chance(0.93)
+        low = normalise(rumble) * dice.chance(0.6) * dice.gain(-25, 10)
+        steady = torch.hypot(low, normalise(treble) * dice.chance(0.6) * dice.gain(-40, -3))
+        noise = self._any_noise(dice) * dice.gain(-40, -3)
+        noise = dice.plus(noise, steady.any(-1), lambda: dice.noise(steady, 1 << 16) * rms(steady))
+        depth, pace = dice.uniform(0, 0.6), dice.rng.uniform(0.5, 12)
+        noise = dice.times(noise, dice.chance(0.3), lambda: 1 + depth * dice.wander(pace))
+        return dice.times(noise, dice.chance(self.shares.quiet_rooms), lambda: dice.gain(-30, -5))

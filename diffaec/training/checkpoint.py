@@ -47,6 +47,7 @@ class Progress:
     seconds: float = 0.0  # of the training steps alone
     start_loss: float | None = None  # on validation, before the first step
     curve: list[dict[str, float]] = field(default_factory=list)  # each validation's step, seconds and scores
+    mixer: int = 1  # the `mixing.REVISION` that made the scenes of `best_loss`
 
 
 @dataclass

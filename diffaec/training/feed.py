@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -101,10 +101,8 @@ class Feed:
             draw, recipe, block, seed, torch.device("cpu") if recipe.workers or fixed else device, fixed
         )
         self._playing: dict[int, Batch] = {}  # by slot
-        self._first_step, self._mixed = (
-            0,
-            cast(Iterator[Batch], map(self._mixer.__getitem__, self.schedule.all_draws(0))),
-        )
+        self._first_step = 0
+        self._mixed: Iterator[Batch] = iter(())
         self._reader = ThreadPoolExecutor(1)
         self._ahead: dict[int, Future[tuple[Batch, Tensor]]] = {}
 

@@ -23,7 +23,7 @@ from diffaec.models.own_parts import copy_of
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import GruPostfilter
 from diffaec.scenes.corpus import Corpus, Folders
-from diffaec.scenes.mixing import Dice
+from diffaec.scenes.mixing import REVISION, Dice
 from diffaec.scenes.observed import FixedCanceller
 from diffaec.storage.files import atomic_write
 from diffaec.storage.shipped import SHIPPED
@@ -33,7 +33,9 @@ from diffaec.training.checkpoint import (
     OVERWRITES_START,
     Progress,
     Run,
+    best_file,
     check_start_is_kept,
+    load_best,
     restore_checkpoint,
     save_best,
     save_checkpoint,
@@ -217,6 +219,11 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
         progress.curve.append({"step": progress.step, "seconds": progress.seconds} | scores)
         return scores["loss"]
 
+    if valid_scenes and progress.step and progress.mixer != REVISION and (out / best_file(run.aec)[1]).exists():
+        load_best(out, best := copy_of(run.average))  # its stored loss is of other scenes
+        progress.best_loss = validate(best, recipe, valid_scenes, objective.own_loss)["loss"]
+        progress.start_loss = None
+    progress.mixer = REVISION
     if workers.leads and not progress.step:
         progress.start_loss = validated()
     steps, quiet = range(progress.step, recipe.steps), None if workers.leads else True
@@ -230,7 +237,7 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
             waited = time.perf_counter() - began
             _seed_torch(device, DROPOUT, recipe.seed, workers.rank, step)
             slots = torch.from_numpy(feed.schedule.slots(step)).to(device) if recipe.pool else None
-            figures = take_step(run, objective, recipe, workers, batch, fresh, slots, chunk)
+            figures = take_step(run, objective, workers, batch, fresh, slots, chunk)
             seconds = time.perf_counter() - began
             if recipe.seconds:  # all workers keep one clock, and compiling is not held against the budget
                 progress.seconds += workers.mean(torch.tensor(seconds, device=device)).item() * (step > steps.start)

@@ -43,20 +43,20 @@ def _update(run: Run, recipe: Recipe, learning_rate: float) -> None:
 def take_step(
     run: Run,
     objective: Objective,
-    recipe: Recipe,
     workers: Workers,
     batch: Batch,
     fresh: Tensor,
-    slots: Tensor | None = None,
-    chunk: Callable[[Batch, Any], Results] | None = None,
+    slots: Tensor | None,
+    chunk: Callable[[Batch, Any], Results],
 ) -> dict[str, float]:
     """The weights stay as they are if anything in the chunk was not finite.
 
     `fresh` (rows,) says which rows start cold, and `slots` (rows,) where a pool keeps their states.
     """
+    recipe = objective.recipe
     progress, cold, weights = run.progress, objective.initial_carry(recipe.batch), trained(run.aec)
     before = run.carry if slots is None else states.map_state(lambda leaf: leaf[slots], run.carry)
-    loss, carry, gradients = (chunk or partial(eagerly, objective))(batch, states.replace_rows(before, cold, fresh))
+    loss, carry, gradients = chunk(batch, states.replace_rows(before, cold, fresh))
     for weight, gradient in zip(weights, gradients, strict=True):
         # A copy in the weight's own layout, as `backward` would leave it: two gradients may be one tensor.
         weight.grad = None if gradient is None else torch.empty_like(weight).copy_(gradient)

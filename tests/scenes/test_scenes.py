@@ -9,9 +9,9 @@ from diffaec import metrics
 from diffaec.scenes import effects, own_processing
 from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, find_split, reverberation_time
 from diffaec.scenes.device_scenes import DeviceScenes
-from diffaec.scenes.mixing import Dice, convolve, varied_excerpts
+from diffaec.scenes.mixing import Dice, convolve, resample, varied_excerpts
 from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
-from diffaec.scenes.wild_scenes import HARD, WildScenes
+from diffaec.scenes.wild_scenes import HARD, Shares, WildScenes
 from diffaec.training.feed import Feed
 from diffaec.training.recipe import Recipe
 from tests.helpers import RATE, agreement, room
@@ -94,6 +94,30 @@ def test_slowed_speech_keeps_its_top_band(tmp_path):
         varied_excerpts(Dice([0], 20, 8192), Recordings(tmp_path, "train"), [0] * 20, spread_db=0)
     ).abs()
     assert (spectra[:, -200:].mean(-1) > 0.7 * spectra.mean(-1)).all()
+
+
+@pytest.mark.parametrize("speed", [27, 32, 39])
+def test_resampling_in_frames_leaves_no_seams(speed):
+    time = torch.arange(3 * RATE).double()[None]
+    faster = resample((0.7 * time).sin(), speed, 32, lambda spectra: spectra)[:, 200:-200]
+    assert agreement((0.7 * speed / 32 * torch.arange(faster.shape[-1]).add(200).double()[None]).sin(), faster) > 80
+
+
+def test_a_filter_and_a_noise_have_the_spectrum_that_was_asked_for():
+    dice, magnitude = Dice([0], 1, 1 << 16), torch.linspace(1, 0.1, 129)[None]
+    for noise in (effects.shape(dice.white(), magnitude), dice.noise(magnitude, 1 << 16)):
+        found = torch.fft.rfft(noise.view(-1, 256)).abs().square().mean(0, keepdim=True).sqrt()
+        assert agreement(magnitude / magnitude.norm(), found / found.norm()) > 25
+    assert effects.shape(torch.eye(999)[500:501], magnitude).argmax() == 500
+
+
+def test_late_talkers_start_late_and_a_played_back_talker_comes_before_the_far_end(corpus):
+    calm = {"far_only": 0, "near_only": 0, "without_echo": 0, "others_at_once": 0, "interruptions": 0}
+    late = WildScenes(corpus, Shares(**calm, late_talkers=1, harmless_noise=0))(Dice([0], 9, 4 * RATE))
+    assert metrics.erle(late.near[:, -RATE:], late.near[:, :RATE]).median() > 20
+    looped = WildScenes(corpus, Shares(**calm, played_back=1))(Dice([0], 9, 4 * RATE))
+    spectra = torch.fft.rfft(looped.far, 8 * RATE) * torch.fft.rfft(looped.near, 8 * RATE).conj()
+    assert 0.04 <= torch.fft.irfft(spectra.sgn()).abs().argmax(-1).median() / RATE <= 0.4
 
 
 def test_t60_of_decaying_noise_is_its_decay():

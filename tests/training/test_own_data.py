@@ -266,6 +266,7 @@ def test_the_feed_reads_no_value_from_a_gpu(source, device, data):
     recipe = dataclasses.replace(Recipe(), batch=2, chunk_blocks=32, scene_chunks=2, level="talker")
     feed = Feed(source(scenes.Corpus(scenes.Folders.under(data), "train")), recipe, 256, [0], torch.device(device))
     with nullcontext() if device == "meta" else FakeTensorMode(allow_non_fake_inputs=True):
+        feed._begin_at(0)  # in this thread, which alone is in that mode
         batch, fresh = feed._make(0)
     assert all(str(tensor.device) == device for tensor in (*batch[:5], fresh))
 
