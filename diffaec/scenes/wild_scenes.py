@@ -117,12 +117,15 @@ class WildScenes(DeviceScenes):
         return self._sometimes_a_tone(dice, far)
 
     def _played_back(self, dice: Dice, near: Tensor, at_once: Tensor) -> Tensor:
-        """The far end of a loudspeaker that plays the result: the talker, ringing with any echo that got through."""
-        lag, resonances = (0.04 * 10 ** dice.uniform(0, 1) ** 2 * SAMPLE_RATE).round(), dice.uniform(0, 1, 257) ** 6
-        leak, result = dice.chance(0.6) * dice.uniform(0, 1.3) * (1 + dice.wander(1)), near
-        for _ in range(3):
-            result = near + leak * delay(effects.shape(result, resonances), lag + 0.02 * SAMPLE_RATE)
-        return dice.plus(delay(result, lag), dice.chance(0.25), lambda: self._source(dice, at_once))
+        """The far end if the result is played: the talker, ringing or howling with any echo that got through."""
+        lag = int(0.04 * 10 ** dice.rng.random() ** 2 * SAMPLE_RATE)
+        # The loop's gain: often far over 1 until a canceller has learnt the room, and later for spells.
+        unlearnt = (
+            dice.chance(0.6) * dice.uniform(0.7, 4) * (1 - opening_at(dice, dice.uniform(0.1, 0.6) * dice.seconds))
+        )
+        gain = unlearnt + dice.chance(0.6) * dice.uniform(0, 0.6) * (1 + dice.wander(1))
+        result = effects.feed_back(dice, near, gain, lag + SAMPLE_RATE // 50, 10 ** dice.rng.uniform(0.6, 1.4))
+        return dice.plus(delay(result, torch.tensor([[lag]])), dice.chance(0.25), lambda: self._source(dice, at_once))
 
     def _playback(self, dice: Dice, far: Tensor) -> tuple[Tensor, Tensor]:
         """The far end and its delay in samples. Some devices begin each reply with a buffer of another length."""
