@@ -33,11 +33,13 @@ setup(
     package_dir={"diffaec.recipes": "train/recipes"},
     ext_modules=[
         Extension(
-            "diffaec.live._engine",
+            "diffaec.live._library",
             sorted(path for path in glob("diffaec/live/c/*.c") if not path.endswith("example.c")),
             depends=sorted(glob("diffaec/live/c/**/*.h", recursive=True)),
             optional=True,
+            py_limited_api=True,  # it uses none of Python's, so one wheel serves every version
         )
     ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
     cmdclass={"build_ext": BuildLibrary},
 )

@@ -15,6 +15,7 @@ QUESTIONS = {
     "real": "AECMOS on real calls, beside AEC3 and SpeexDSP",
     "talker": "how well a known talker survives real echo",
     "faults": "delay, drift, silence, distortion and levels, beside the same peers",
+    "high_band": "the band above 8 kHz, in simulated and in real calls",
     "realism": "does the filter remove as much of the scenes' echo as of real echo?",
     "parts": "what each part of the default model buys",
     "asr": "word error rate in double talk",

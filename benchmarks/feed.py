@@ -1,11 +1,9 @@
 """How many seconds of `hard` scenes one core mixes and deals out in a second."""
 
 import argparse
-import os
-import subprocess
-import sys
 from pathlib import Path
 
+from benchmarks.shared.processes import HERE, run_in
 from benchmarks.shared.report import positive, print_table
 
 # It uses only what every release has, so that another checkout's package can run it too.
@@ -23,7 +21,7 @@ torch.set_num_threads(1)
 batch, steps, pool = map(int, sys.argv[2:])
 keys = {"pool": 1} if pool else {}
 recipe = Recipe(scenes="hard", level="talker", batch=batch, chunk_blocks=32, scene_chunks=22, **keys)
-corpus = Corpus(Folders.under(Path(sys.argv[1])), "train")
+corpus = Corpus(Folders.under(Path(sys.argv[1])), "valid")
 for part in filter(None, (corpus.speech, corpus.voices, corpus.noise, corpus.music)):
     [part.read(path) for group in part.groups for path in group]
 feed = Feed(scene_source(recipe, corpus), recipe, 256, [0], torch.device("cpu"))
@@ -35,14 +33,6 @@ print(steps * batch * 32 * 256 / 16000 / (time.process_time() - began))
 """
 
 
-def audio_per_second(checkout: Path, data: Path, batch: int, steps: int, pool: bool) -> float:
-    command = [sys.executable, "-c", _MEASURE, str(data.resolve()), str(batch), str(steps), str(int(pool))]
-    done = subprocess.run(command, cwd=checkout, env=os.environ | {"PYTHONPATH": "."}, capture_output=True, text=True)
-    if done.returncode:
-        raise ValueError(f"the feed of {checkout} failed: {done.stderr}")
-    return float(done.stdout)
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--against", type=Path, metavar="DIR", help="a checkout of another release, to compare with")
     parser.add_argument("--batch", type=positive, nargs="+", default=[32, 256])
@@ -50,12 +40,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    here, rows = Path(__file__).parents[1], []
-    cases = {str(options.against): (options.against, False)} if options.against else {}
-    cases |= {"without a pool": (here, False), "with a pool": (here, True)}
+    rows, data = [], options.data.resolve()
+    cases = {options.against.name: (options.against, False)} if options.against else {}
+    cases |= {"without a pool": (HERE, False), "with a pool": (HERE, True)}
     for batch in options.batch:
         steps = max(1, options.scenes * 22 // batch)
-        rates = [audio_per_second(checkout, options.data, batch, steps, pool) for checkout, pool in cases.values()]
+        rates = [
+            float(run_in(checkout, "-c", _MEASURE, data, batch, steps, int(pool))) for checkout, pool in cases.values()
+        ]
         rows += [
             [name, str(batch), f"{rate:.0f}", f"{rate / rates[0]:.2f}"] for name, rate in zip(cases, rates, strict=True)
         ]

@@ -41,7 +41,7 @@ __all__ = [
     "load",
 ]
 
-_MODULES = ("evaluation", "export", "losses", "metrics", "recordings", "runtime", "scenes", "training")
+_MODULES = ("adapters", "evaluation", "export", "losses", "metrics", "recordings", "runtime", "scenes", "training")
 _HOMES = {
     "Canceller": "models.canceller",
     "Controls": "dsp.control",

@@ -48,7 +48,7 @@ MOVED = {
     "diffaec.stream_base": "live.stream live.formats",
     "diffaec.tensor_file": "storage.tensor_file",
     "diffaec.timeline": "recordings.timeline",
-    "diffaec.upper_band": "recordings.upper_band models.other_rates",
+    "diffaec.upper_band": "recordings.upper_band high_band",
     "train.checkpoint": "training.checkpoint",
     "train.corpus": "scenes.corpus",
     "train.device_scenes": "scenes.device_scenes",

@@ -17,8 +17,10 @@ def optional(module: str, purpose: str = "this") -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        command = f'pip install ".[{EXTRAS[module]}]"' if module in EXTRAS else f"pip install {module}"
-        raise ImportError(f"{purpose} needs {error.name or module}: run {command} in diffaec's clone") from error
+        command = (
+            f'pip install ".[{EXTRAS[module]}]" in diffaec\'s clone' if module in EXTRAS else f"pip install {module}"
+        )
+        raise ImportError(f"{purpose} needs {error.name or module}: run {command}") from error
     except OSError as error:
         advice = ", and must come from the same index as torch, CPU or CUDA" * (module == "torchaudio")
         raise ImportError(f"{module} is installed, but its library does not load{advice}: {error}") from error

@@ -13,6 +13,8 @@ from diffaec.cli.demo import DEMO_CALL
 from diffaec.dsp import states
 from diffaec.fast.unroll import gather
 from diffaec.live.native_engine import NativeEngine
+from diffaec.live.stream import StreamBase
+from diffaec.storage.shipped import SHIPPED
 
 RATE = 16000
 EVERY_PART = dict.fromkeys(["loudspeaker", "declip", "envelopes", "leakage", "holes", "replies"], True) | {
@@ -84,6 +86,24 @@ def run_natively(aec, mic, far):
     engine.set(engine.cold(len(mic)))
     near, error = map(torch.tensor, engine.run(mic.numpy(), far.contiguous().numpy()))
     return near, error, states.from_arrays(aec.initial_state((len(mic),)), engine.get())
+
+
+class _Disguised:
+    """A native engine that a stream does not know for one."""
+
+    def __init__(self, engine):
+        self.engine = engine
+
+    def __getattr__(self, name):
+        return getattr(self.engine, name)
+
+    def reconfigured(self, **changes):
+        return _Disguised(self.engine.reconfigured(**changes))
+
+
+def through_python(**settings):
+    """A stream of `default` that takes the way of the torch and ONNX engines, in a fraction of their time."""
+    return StreamBase(_Disguised(NativeEngine(SHIPPED["default"])), **settings)
 
 
 def call_with_path_change(seconds=16):

@@ -8,10 +8,10 @@ from diffaec.errors import FileError
 from diffaec.evaluation.calls import SCENARIOS, Call, call_set
 
 
-def read_calls(data: Path, split: str) -> list[Call]:
-    """At 16 kHz and the shortest first, from `data/real/SPLIT`, or else from anywhere under `data`."""
+def read_calls(data: Path, split: str, rate: int = SAMPLE_RATE) -> list[Call]:
+    """The shortest first, from `data/real/SPLIT`, or else from anywhere under `data`."""
     folder = data / "real" / split if (data / "real").is_dir() else data
-    found = call_set(folder, rate=SAMPLE_RATE)
+    found = call_set(folder, rate=rate)
     calls = [call for read in found.readers if (call := read()).scenario]
     if not calls:
         raise FileError(folder, f"holds no _mic and _lpb pairs named for a scenario ({', '.join(SCENARIOS)})")

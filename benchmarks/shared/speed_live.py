@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import soundfile
-import soxr
 import torch
 
 import diffaec
@@ -47,7 +46,7 @@ def _in_turns(cases: dict[str, Callable[[], np.ndarray]], repeats: int) -> list[
     return [min(column, key=np.sum) for column in zip(*rounds, strict=True)]
 
 
-def _demo_call(seconds: int) -> list[np.ndarray]:
+def demo_call(seconds: int) -> list[np.ndarray]:
     return [np.resize(read_audio(DEMO_CALL / f"{name}.flac"), seconds * SAMPLE_RATE) for name in ("mic", "far")]
 
 
@@ -60,16 +59,14 @@ def fastest_aec3() -> Callable[[np.ndarray, np.ndarray], object]:
 
 def time_live(batch: int, repeats: int, compiled: bool, with_torch: bool = True) -> None:
     seconds = 16
-    call = _demo_call(seconds)
+    call = demo_call(seconds)
     floats = [list(signal.reshape(-1, AEC3_FRAME)) for signal in call]
     frames = [[to_int16(chunk).tobytes() for chunk in chunks] for chunks in floats]
-    wide = [list(soxr.resample(signal, SAMPLE_RATE, 48000).reshape(-1, 480)) for signal in call]
     cases: dict[str, Callable[[], np.ndarray]] = {
         "WebRTC AEC3 of 2019": lambda: _each_chunk(fastest_aec3(), *floats),
         "today's AEC3, through LiveKit": lambda: _each_chunk(aec3_frames(), *frames),
         "native": lambda: _each_chunk(Stream(engine="native").process, *floats),
         "native, bytes of int16": lambda: _each_chunk(Stream(engine="native").process, *frames),
-        "native, at 48 kHz": lambda: _each_chunk(Stream(engine="native", sample_rate=48000).process, *wide),
     }
     if with_torch:
         aec, fused = diffaec.load(), diffaec.load()
@@ -106,7 +103,7 @@ def time_live(batch: int, repeats: int, compiled: bool, with_torch: bool = True)
 
 
 def time_command(repeats: int) -> None:
-    call = _demo_call(COMMAND_SECONDS)
+    call = demo_call(COMMAND_SECONDS)
     with tempfile.TemporaryDirectory() as folder:
         mic, far, out = (str(Path(folder) / f"{name}.wav") for name in ("mic", "far", "out"))
         for path, signal in zip((mic, far), call, strict=True):

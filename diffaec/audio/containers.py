@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from diffaec.errors import FileError
+from diffaec.extras import optional
 
 SUFFIXES = (
     ".m4a",
@@ -41,7 +42,7 @@ LONGEST_GAP = 3600
 
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
-    import av
+    av = optional("av", "reading this kind of file")
 
     try:
         # By descriptor, since PyAV cannot take a name that is not UTF-8.
@@ -81,7 +82,7 @@ def decode(path: Path, track: int, rate: int, frames: int) -> Iterator[np.ndarra
 
 
 def _on_the_timeline(path: Path, track: int, rate: int) -> Iterator[np.ndarray]:
-    import av
+    av = optional("av", "reading this kind of file")
 
     with _open(path) as container:
         stream, done = container.streams.audio[track], 0

@@ -47,20 +47,36 @@ def batch_shape(shape: tuple[int, ...], known: tuple[int, ...] | None) -> tuple[
     return shape[:-1]
 
 
-def are_plain(mic: Any, far: Any, longest: int) -> bool:
-    """Whether both are rows of float32, equally long and at most so long."""
+def are_plain(mic: Any, far: Any) -> bool:
+    """Whether both are rows of float32, equally long, and with no sample that `check_finite` would refuse."""
     if type(mic) is not np.ndarray or type(far) is not np.ndarray:
         return False
-    return mic.dtype is far.dtype is FLOAT32 and mic.ndim == far.ndim == 1 and len(mic) == len(far) <= longest
+    are_rows = mic.dtype is far.dtype is FLOAT32 and mic.ndim == far.ndim == 1 and len(mic) == len(far)
+    return are_rows and float(np.vdot(mic, mic)) + float(np.vdot(far, far)) <= LOUDEST**2
 
 
-def to_floats(name: str, samples: np.ndarray) -> np.ndarray:
-    """The samples with full scale at 1. Raises for any that would spoil the state."""
-    if samples.dtype.kind == "i":
-        return samples * np.float32(1 / FULL_SCALE)
-    if not float(np.vdot(samples, samples)) <= LOUDEST**2 and not float(np.abs(samples).max()) <= LOUDEST:
+def check_finite(name: str, samples: np.ndarray) -> None:
+    """Raises for any sample that would spoil the state."""
+    is_fine = samples.dtype.kind == "i" or float(np.vdot(samples, samples)) <= LOUDEST**2
+    if not is_fine and not float(np.abs(samples).max()) <= LOUDEST:
         raise ValueError(f"{name} holds NaN or infinite samples, or ones beyond ±{LOUDEST:g}")
+
+
+def stereo_frames(chunk: Any) -> np.ndarray:
+    """A far end (..., time, 2), from that or from interleaved bytes."""
+    samples = as_array("far", chunk)
+    if is_bytes(chunk) and not len(samples) % 2:
+        return samples.reshape(-1, 2)
+    if samples.ndim < 2 or samples.shape[-1] != 2:
+        raise ValueError(
+            f"with far_channels=2, expected far to be (time, 2) or bytes of whole frames, got {samples.shape} samples"
+        )
     return samples
+
+
+def to_floats(samples: np.ndarray) -> np.ndarray:
+    """With full scale at 1."""
+    return samples * np.float32(1 / FULL_SCALE) if samples.dtype.kind == "i" else samples
 
 
 def to_int16(samples: np.ndarray) -> np.ndarray:

@@ -14,7 +14,9 @@ from diffaec.live.engine import Engine
 
 SPELL_SECONDS = 0.25
 SPELLS = 20  # over which the echo removed is reported
+PLAYED = 10  # spells within which an echo may follow the far end
 CLEAR_SCORE = 5.0  # of the delay tracker; unrelated signals score about 1
+FAINT_SCORE, DOUBTS = 2.5, 3  # an echo is lost after so many spells of far-end sound under that score
 CLEAR_TAP = 10.0  # without a tracker: the filter's strongest tap over their RMS
 SILENT_POWER = 1e-8
 INAUDIBLE_DB = 60.0
@@ -51,9 +53,10 @@ class Monitor:
     def __init__(self, engine: Engine, names: frozenset[str], rate: int) -> None:
         self._engine, self._names, self._spell = engine, names, SPELL_SECONDS * rate
         self._samples, self._mic, self._far, self._near = 0, 0.0, 0.0, 0.0
-        self._far_peak, self._played = 0.0, deque([False] * 10, 10)
+        self._far_peak, self._played = 0.0, deque([False] * PLAYED, PLAYED)
         self._reductions: deque[float] = deque(maxlen=SPELLS)
-        self._found = self._far_end_late = False
+        self._found = self._lost = self._far_end_late = False
+        self._doubts = 0
 
     def add(self, samples: int, mic: float, far: float, near: float) -> None:
         self._samples += samples
@@ -67,26 +70,35 @@ class Monitor:
         far = self._far / self._samples
         self._far_peak = max(0.99 * self._far_peak, far)
         self._played.appendleft(far > max(SILENT_POWER, 0.01 * self._far_peak))
-        if not self._found and any(self._played):
-            self._look()
         behind = _blocks_behind(self._engine.peek, self._names)[0] * self._engine.block
-        if self._found and self._played[min(9, max(0, round(behind / SAMPLE_RATE / SPELL_SECONDS)))]:
+        is_due = self._played[min(PLAYED - 1, max(0, round(behind / SAMPLE_RATE / SPELL_SECONDS)))]
+        if any(self._played):
+            is_faint = self._look()
+            self._doubts = (self._doubts + is_due) * is_faint
+            if self._found and self._doubts >= DOUBTS:
+                self._found, self._lost = False, True
+                self._reductions.clear()
+        if self._found and is_due:
             self._reductions.append(min(INAUDIBLE_DB, 10 * math.log10((self._mic + 1e-20) / (self._near + 1e-20))))
         self._samples, self._mic, self._far, self._near = 0, 0.0, 0.0, 0.0
 
-    def _look(self) -> None:
-        peek = self._engine.peek
-        if layout.SCORES.name not in self._names:
-            taps, _ = learnt_paths(peek, self._names, self._engine.block)
-            self._found = bool(np.abs(taps[0]).max() > CLEAR_TAP * taps[0].std())
-            return
-        score, ahead = peek(layout.SCORES.name)[0, 0], 0.0
-        if layout.REVERSE_CHANCE.name in self._names:
-            ahead = self._best_coherence(layout.REVERSE_CROSS, layout.REVERSE_CHANCE)
-            behind = self._best_coherence(layout.CROSS, layout.CHANCE)
-            ahead = ahead if ahead > 1.5 * behind else 0.0
-        self._far_end_late = ahead > CLEAR_SCORE or (self._far_end_late and score < 2 * CLEAR_SCORE)
-        self._found = bool(score > CLEAR_SCORE and not ahead and not self._far_end_late)
+    def _look(self) -> bool:
+        """Notes an echo that is clear just now. Returns whether there is hardly a trace of one."""
+        if layout.SCORES.name in self._names:
+            score, ahead = self._engine.peek(layout.SCORES.name)[0, 0], 0.0
+            if layout.REVERSE_CHANCE.name in self._names:
+                ahead = self._best_coherence(layout.REVERSE_CROSS, layout.REVERSE_CHANCE)
+                ahead = ahead if ahead > 1.5 * self._best_coherence(layout.CROSS, layout.CHANCE) else 0.0
+            self._far_end_late = ahead > CLEAR_SCORE or (self._far_end_late and score < 2 * CLEAR_SCORE)
+            is_clear = score > CLEAR_SCORE and not ahead and not self._far_end_late
+            is_faint = score < (CLEAR_SCORE if self._far_end_late else FAINT_SCORE)
+        else:
+            taps = learnt_paths(self._engine.peek, self._names, self._engine.block)[0][0]
+            is_clear = np.abs(taps).max() > CLEAR_TAP * taps.std()
+            is_faint = not is_clear
+        if is_clear:
+            self._found, self._lost = True, False
+        return bool(is_faint)
 
     def _best_coherence(self, cross: layout.Array, chance: layout.Array) -> float:
         """The best score of `coherence.correlate` at any lag but 0, which both directions share."""
@@ -94,14 +106,13 @@ class Monitor:
         return float((np.square(np.abs(sums)).sum(-1) / (by_chance + sums.shape[-1])).max(initial=0))
 
     def report(self) -> dict[str, Any]:
-        if not self._found and self._samples:
-            self._look()
         delay_ms = None
         if self._found:
             taps, behind = learnt_paths(self._engine.peek, self._names, self._engine.block)
             delay_ms = 1000 * float(behind[0] + np.abs(taps[0]).argmax()) / SAMPLE_RATE
         return {
             "echo_found": self._found,
+            "echo_lost": self._lost,
             "delay_ms": delay_ms,
             "echo_removed_db": statistics.median(self._reductions) if self._reductions else None,
             "far_end_late": bool(self._far_end_late),

@@ -34,6 +34,24 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "state_field": (_TEXT, _POINTER, _INT, _POINTER),
     "state_get": (None, _POINTER, _INT, _POINTER),
     "state_set": (None, _POINTER, _INT, _POINTER),
+    "model_limit": (None, _POINTER, _TEXT),  # in model.h
+    "stream_new": (_POINTER, _POINTER, _POINTER, _POINTER),
+    "stream_free": (None, _POINTER),
+    "stream_call": (_POINTER, _POINTER),
+    "stream_far_wanted": (ctypes.c_ssize_t, _POINTER, _SIZE),
+    **dict.fromkeys(
+        ("stream_process", "stream_process_int16"), (_INT, _POINTER, _POINTER, _SIZE, _POINTER, _SIZE, _POINTER)
+    ),
+    **dict.fromkeys(("stream_capture", "stream_capture_int16"), (None, _POINTER, _POINTER, _SIZE, _POINTER)),
+    **dict.fromkeys(("stream_play", "stream_play_int16"), (_SIZE, _POINTER, _POINTER, _SIZE)),
+    "stream_clear": (None, _POINTER),
+    "stream_stats": (None, _POINTER, _POINTER),
+    "stream_field": (_TEXT, _POINTER, _INT, _POINTER),
+    "stream_get": (None, _POINTER, _INT, _POINTER),
+    "stream_set": (None, _POINTER, _INT, _POINTER),
+    "stream_restart": (None, _POINTER),  # these three in stream.h
+    "stream_forget_stats": (None, _POINTER),
+    "stream_take": (None, _POINTER, _POINTER, _SIZE, _POINTER, _SIZE),
 }
 
 
@@ -47,7 +65,7 @@ class Declined(FileError):
 @functools.cache
 def library() -> Any:
     """None if the package was installed without a compiler."""
-    spec = find_spec("diffaec.live._engine")
+    spec = find_spec("diffaec.live._library")
     if spec is None:
         return None
     loaded = ctypes.CDLL(spec.origin)
@@ -58,17 +76,18 @@ def library() -> Any:
 
 
 class _Model:
-    def __init__(self, path: PathName, stored: bytes, plain: bool) -> None:
+    def __init__(self, path: PathName, stored: bytes, most: str) -> None:
         cause = _TEXT()
-        self.pointer = library().diffaec_model_open(stored, len(stored), plain, ctypes.byref(cause))
+        self.pointer = library().diffaec_model_open(stored, len(stored), most == "plain", ctypes.byref(cause))
         if not self.pointer:
             text = (cause.value or b"").decode()
             raise (Declined if text.startswith(DECLINED) else FileError)(path, text)
         weakref.finalize(self, library().diffaec_model_free, self.pointer).atexit = False  # a callback may still run
+        library().diffaec_model_limit(self.pointer, most.encode())
 
 
 # Streams of one model share its weights, which then stay in the processor's cache.
-_models: weakref.WeakValueDictionary[tuple[bytes, bool], _Model] = weakref.WeakValueDictionary()
+_models: weakref.WeakValueDictionary[tuple[bytes, str], _Model] = weakref.WeakValueDictionary()
 
 
 class _Call:
@@ -80,30 +99,42 @@ class _Call:
         library().diffaec_comfort_noise(self.pointer, comfort_noise)
 
 
+Field = tuple[int, tuple[int, ...]]  # the index and the shape of one of a state's arrays
+
+
+def read_state(calls: list[int], index: int, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.empty((len(calls), *shape), np.float32)
+    for call, row in zip(calls, values, strict=True):
+        library().diffaec_state_get(call, index, row.ctypes.data)
+    return values
+
+
+def write_state(calls: list[int], fields: dict[str, Field], state: Arrays) -> None:
+    for name, (index, shape) in fields.items():
+        values = np.ascontiguousarray(state[name], np.float32).reshape(len(calls), *shape)
+        for call, row in zip(calls, values, strict=True):
+            library().diffaec_state_set(call, index, row.ctypes.data)
+
+
 class NativeEngine:
     name = "native"
     dtype: Any = np.float32
 
-    def __init__(
-        self, path: PathName, comfort_noise: bool = True, plain: bool = False, stored: bytes | None = None
-    ) -> None:
-        """`plain` keeps to the code without vector instructions. `stored` stands for the file's bytes."""
-        self._path, self._plain, stored = path, plain, stored or Path(path).read_bytes()
+    def __init__(self, path: PathName, comfort_noise: bool = True, most: str = "", stored: bytes | None = None) -> None:
+        """`most` keeps to the "plain" or the "avx2" code. `stored` stands for the file's bytes."""
+        self._path, self._most, stored = path, most, stored or Path(path).read_bytes()
         self._stored = stored
-        self._model = _models[stored, plain] = _models.get((stored, plain)) or _Model(path, stored, plain)
-        self._comfort_noise, self._process = comfort_noise, library().diffaec_process
-        self.block: int = library().diffaec_block(self._model.pointer)
-        self.far_channels: int = library().diffaec_far_channels(self._model.pointer)
-        self.instructions: str = library().diffaec_instructions(self._model.pointer).decode()
-        self._calls = [_Call(self._model, comfort_noise)]
+        self.model = _models[stored, most] = _models.get((stored, most)) or _Model(path, stored, most)
+        self.comfort_noise = comfort_noise
+        self.block: int = library().diffaec_block(self.model.pointer)
+        self.far_channels: int = library().diffaec_far_channels(self.model.pointer)
+        self.instructions: str = library().diffaec_instructions(self.model.pointer).decode()
+        self._calls = [_Call(self.model, comfort_noise)]
         self.bytes_per_call: int = library().diffaec_call_bytes(self._calls[0].pointer)
-        self._fields: dict[str, tuple[int, tuple[int, ...]]] = {}
+        self.fields: dict[str, Field] = {}
         shape = (_INT * 3)()
-        while name := library().diffaec_state_field(self._calls[0].pointer, len(self._fields), shape):
-            self._fields[name.decode()] = len(self._fields), tuple(filter(None, shape))
-        # Asking an array for its address takes longer than copying a block.
-        self._mic, self._far, self._near = buffers = np.zeros((3, 1, self.block), np.float32)
-        self._addresses = [buffer.ctypes.data for buffer in buffers]
+        while name := library().diffaec_state_field(self._calls[0].pointer, len(self.fields), shape):
+            self.fields[name.decode()] = len(self.fields), tuple(filter(None, shape))
 
     @functools.cached_property
     def config(self) -> DeviceConfig:
@@ -113,45 +144,31 @@ class NativeEngine:
     def reconfigured(self, **changes: Any) -> "NativeEngine":
         arrays = safetensors.numpy.load(self._stored)
         stored = MODEL_FILE.to_bytes(arrays, {"model": MODEL_FILE.header_of(self._stored)["model"] | changes})
-        return NativeEngine(self._path, self._comfort_noise, self._plain, stored)
-
-    def _read(self, calls: list[_Call], name: str) -> np.ndarray:
-        index, shape = self._fields[name]
-        values = np.empty((len(calls), *shape), np.float32)
-        for call, row in zip(calls, values, strict=True):
-            library().diffaec_state_get(call.pointer, index, row.ctypes.data)
-        return values
+        return NativeEngine(self._path, self.comfort_noise, self._most, stored)
 
     def cold(self, calls: int) -> Arrays:
-        new = [_Call(self._model, self._comfort_noise)] * calls
-        return {name: self._read(new, name) for name in self._fields}
+        new = _Call(self.model, self.comfort_noise)
+        return {name: read_state([new.pointer] * calls, *field) for name, field in self.fields.items()}
 
     def get(self) -> Arrays:
-        return {name: self.peek(name) for name in self._fields}
+        return {name: self.peek(name) for name in self.fields}
 
     def peek(self, name: str) -> np.ndarray:
-        return self._read(self._calls, name)
+        return read_state([call.pointer for call in self._calls], *self.fields[name])
 
     def set(self, state: Arrays) -> None:
-        calls = [_Call(self._model, self._comfort_noise) for _ in state[layout.MIC.name]]
-        for name, (index, shape) in self._fields.items():
-            values = np.ascontiguousarray(state[name], np.float32).reshape(len(calls), *shape)
-            for call, row in zip(calls, values, strict=True):
-                library().diffaec_state_set(call.pointer, index, row.ctypes.data)
+        calls = [_Call(self.model, self.comfort_noise) for _ in state[layout.MIC.name]]
+        write_state([call.pointer for call in calls], self.fields, state)
         self._calls = calls
 
     def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
-        if mic.shape == self._mic.shape and self.far_channels == 1:
-            call, self._mic[...], self._far[...] = self._calls[0], mic, far
-            self._process(call.pointer, *self._addresses, 1)
-            return self._near.copy()
         return self.run(mic, far, blocks)[0]
 
     def observe(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
         """Run one call (time,) from a cold start. Returns the arrays of `layout.OBSERVED`, flat: (blocks, values)."""
         values = sum(math.prod(shape) for _, shape in layout.shapes(layout.OBSERVED, self.config))
         record = np.zeros((len(mic) // self.block, values), np.float32)
-        call = _Call(self._model, comfort_noise=False)
+        call = _Call(self.model, comfort_noise=False)
         rows = [*(np.ascontiguousarray(signal, np.float32) for signal in (mic, far)), np.empty(len(mic), np.float32)]
         library().diffaec_observe(call.pointer, *(row.ctypes.data for row in (*rows, record)), len(record))
         return record

@@ -1,46 +1,36 @@
-"""A live call: the one stream that all engines share."""
+"""A live call: the forms of its chunks, its batch and its state. `Calls` carry the samples."""
 
 import math
+import threading
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from diffaec.config import SAMPLE_RATE, checked_rate
+from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError, PathName
-from diffaec.layout import fit_state
-from diffaec.live import formats
-from diffaec.live.blocks import Blocks, block_latency
+from diffaec.live import formats, stream_state
+from diffaec.live.calls import Calls
 from diffaec.live.engine import Arrays, Engine
-from diffaec.live.far_queue import FarQueue
-from diffaec.live.monitor import Monitor
-from diffaec.live.rates import AtRate, History, latency_at
-from diffaec.storage.tensor_file import TensorFile, version_problem
-
-STATE_FILE = TensorFile("stream state", 1)
-LONGEST_HOLD_MS = 2000
-QUEUE_SECONDS = 120.0
+from diffaec.live.native_calls import SHORT, NativeCalls
+from diffaec.live.native_engine import NativeEngine
+from diffaec.live.python_calls import PythonCalls
+from diffaec.live.settings import QUEUE_SECONDS, Settings
+from diffaec.live.stream_state import STATE_FILE
 
 
-class _Path:
-    """The way of a batch's samples, to the engine and back."""
-
-    def __init__(self, engine: Engine, batch: tuple[int, ...], rate: int, hold: int) -> None:
-        self.batch, self.calls = batch, math.prod(batch)
-        self.blocks = Blocks(engine, self.calls)
-        self.hold = History(self.calls, hold) if hold else None
-        self.rates = None
-        if rate != SAMPLE_RATE:
-            self.rates = AtRate(self.blocks.process, block_latency(engine.block), rate, self.calls)
-        self.process = (self.rates or self.blocks).process
-        self.is_direct = not (batch or self.hold or self.rates)  # one call, straight to its blocks
-
-    def arrays(self) -> Arrays:
-        """Views of what it remembers. But for `waiting`, the calls are the last dimension but one."""
-        histories = (self.rates.histories if self.rates else {}) | ({"hold": self.hold} if self.hold else {})
-        views = {f"history.{name}": history.values for name, history in histories.items()}
-        return {"waiting": self.blocks.waiting, "tails": self.blocks.tails} | views
+def _for_channels(engine: Engine, channels: int) -> Engine:
+    if channels not in (1, 2):
+        raise ValueError(f"far_channels must be 1 or 2, got {channels!r}")
+    if channels == engine.far_channels:
+        return engine
+    if changed := engine.reconfigured(far_channels=int(channels)):
+        return changed
+    if channels == 1:
+        raise ValueError("this model takes a far end of two channels: leave far_channels out, or give 2")
+    warnings.warn("this model takes a far end of one channel, so the two are mixed and more echo stays", stacklevel=4)
+    return engine
 
 
 class StreamBase:
@@ -54,21 +44,25 @@ class StreamBase:
     sample_rate = SAMPLE_RATE
 
     def __init__(
-        self, engine: Engine, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, queue_seconds: float = QUEUE_SECONDS
+        self,
+        engine: Engine,
+        sample_rate: int = SAMPLE_RATE,
+        hold_ms: float = 0,
+        queue_seconds: float = QUEUE_SECONDS,
+        far_rate: int | None = None,
+        far_channels: int | None = None,
     ) -> None:
-        if not 0 <= hold_ms <= LONGEST_HOLD_MS:
-            raise ValueError(f"hold_ms must be from 0 to {LONGEST_HOLD_MS}, got {hold_ms!r}")
-        if not 0 < queue_seconds < math.inf:
-            raise ValueError(f"queue_seconds must be above 0, got {queue_seconds!r}")
-        if engine.far_channels != 1:
-            raise ValueError("a stream takes a far end of one channel, but this model has far_channels = 2")
-        self._engine, self.engine, self.sample_rate = engine, engine.name, checked_rate(sample_rate)
-        self._hold = round(hold_ms * self.sample_rate / 1000)
-        self.latency = latency_at(self.sample_rate, block_latency(engine.block)) + self._hold
-        self._names = frozenset(engine.cold(1))
-        self._queue = FarQueue(math.ceil(queue_seconds * self.sample_rate))
-        self._path: _Path | None = None
-        self._monitor = Monitor(engine, self._names, self.sample_rate)
+        channels = engine.far_channels if far_channels is None else far_channels
+        engine, far_rate = _for_channels(engine, channels), sample_rate if far_rate is None else far_rate
+        self._settings = settings = Settings(engine.block, sample_rate, far_rate, int(channels), hold_ms, queue_seconds)
+        self.engine, self.sample_rate, self.latency = engine.name, settings.rate, settings.latency
+        self.far_rate, self.far_channels = settings.far_rate, settings.far_channels
+        native = NativeCalls(engine, settings) if isinstance(engine, NativeEngine) else None
+        self._calls: Calls = native or PythonCalls(engine, settings)
+        self._engine, self._cold_lines = engine, self._calls.get()[0]
+        self._batch: tuple[int, ...] | None = None
+        self._shortcut = native if (self.far_rate, channels) == (self.sample_rate, 1) else None
+        self._playing, self._has_dropped = threading.Lock(), False
         self._last: Any = np.zeros(0, engine.dtype)  # a chunk of the microphone, for its kind
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -79,150 +73,137 @@ class StreamBase:
 
         A chunk that is refused leaves the stream as it was.
         """
-        # The commonest chunk, by the shortest way: sorting out its form would cost a tenth of the whole.
-        path = self._path
-        if path and path.is_direct and formats.are_plain(mic, far, self._engine.block):
-            heard, played = float(np.vdot(mic, mic)), float(np.vdot(far, far))
-            if heard + played <= formats.LOUDEST**2:
-                near, self._last = path.blocks.one_short_chunk(mic, far), mic
-                self._monitor.add(len(near), heard, played, float(np.vdot(near, near)))
-                return near
-        mics, fars = formats.as_array("mic", mic), formats.as_array("far", far)
-        if mics.shape != fars.shape and mics.shape != (*fars.shape, 1) and fars.shape != (*mics.shape, 1):
-            raise ValueError(
-                f"expected mic and far to have the same shape (..., time), got {mics.shape} and {fars.shape}"
-            )
+        # The commonest chunks, by the shortest way: sorting out their form would cost a tenth of the whole.
+        if self._shortcut and self._batch == ():
+            if formats.are_plain(mic, far) and len(mic) <= SHORT:
+                self._last = mic
+                return self._shortcut.process_row(mic, far)
+            if type(mic) is type(far) is bytes and len(mic) == len(far) <= SHORT and not len(mic) % 2:
+                self._last = mic
+                return self._shortcut.process_bytes(mic, far)
+        mics, fars = formats.as_array("mic", mic), self._far_frames(far)
         if mics.dtype.kind != fars.dtype.kind:
             raise TypeError(f"expected both floating point or both int16, got {mics.dtype} and {fars.dtype}")
         batch = self._batch_of(mics)
-        return self._run(mic, mics, batch, formats.to_floats("mic", mics), formats.to_floats("far", fars))
+        calls, samples = math.prod(batch), mics.size // math.prod(batch)
+        fars = self._paired(fars, mics.shape, batch, samples)
+        formats.check_finite("mic", mics)
+        self._begin(batch)
+        return self._in_kind(mic, mics, self._calls.process(mics.reshape(calls, samples), fars))
+
+    def _far_frames(self, far: Any) -> np.ndarray:
+        """(..., channels)."""
+        frames = formats.stereo_frames(far) if self.far_channels == 2 else formats.as_array("far", far)[..., None]
+        formats.check_finite("far", frames)
+        return frames
+
+    def _paired(self, far: np.ndarray, like: tuple[int, ...], batch: tuple[int, ...], samples: int) -> np.ndarray:
+        """The far end as (calls, time, channels), if it fits a chunk of the microphone with the shape `like`."""
+        settings, shape, calls = self._settings, far.shape[:-1], math.prod(batch)
+        frames, rates = math.prod(shape) // calls, (settings.far_rate, settings.rate)
+        wanted = -(-samples * rates[0] // rates[1]) if self._batch is None else self._calls.far_wanted(samples)
+        forms = [(*batch, frames), *([(frames,), (frames, 1)] if calls == 1 else [])]
+        if shape in forms and abs(frames - wanted) <= settings.slack and (samples or not frames):
+            return far.reshape(calls, frames, settings.far_channels)
+        if settings.slack:
+            raise ValueError(
+                f"expected far to last as long as mic: {wanted} samples at {rates[0]} Hz for {samples} at {rates[1]} "
+                f"Hz, but got the shape {shape}. For chunks of unrelated sizes, use `play` and `capture`"
+            )
+        raise ValueError(f"expected mic and far to have the same shape (..., time), got {like} and {shape}")
 
     def play(self, far: Any) -> None:
         """Queue what the loudspeaker is about to play, for `capture`. Any thread may call this."""
-        samples = formats.as_array("far", far)
-        if samples.ndim == 0 or samples.size not in samples.shape:
-            raise ValueError(f"expected one channel of the far end, got a chunk of shape {samples.shape}")
-        first_loss = not self._queue.dropped
-        if self._queue.put(formats.to_floats("far", samples).ravel()) and first_loss:
+        frames = self._far_frames(far)
+        if frames.ndim == 1 or frames.size // self.far_channels not in frames.shape[:-1]:
+            raise ValueError(f"expected one channel of the far end, got a chunk of shape {frames.shape[:-1]}")
+        with self._playing:
+            is_first_loss = self._calls.play(frames.reshape(-1, self.far_channels)) and not self._has_dropped
+            self._has_dropped |= bool(is_first_loss)
+        if is_first_loss:
             warnings.warn("the far end's queue is full; is `capture` running? See `queue_seconds`", stacklevel=2)
 
     def capture(self, mic: Any) -> Any:
         """`process`, with as much of the queue as it needs; silence if that is empty. A batch shares the far end."""
         mics = formats.as_array("mic", mic)
-        batch, heard = self._batch_of(mics), formats.to_floats("mic", mics)
-        far = self._queue.take(mics.size // math.prod(batch))
-        return self._run(mic, mics, batch, heard, np.tile(far, math.prod(batch)) if batch else far)
+        batch = self._batch_of(mics)
+        formats.check_finite("mic", mics)
+        self._begin(batch)
+        return self._in_kind(mic, mics, self._calls.capture(mics.reshape(math.prod(batch), -1)))
 
     def clear(self) -> None:
         """Drop what is queued, as when playback is interrupted. Any thread may call this."""
-        self._queue.clear()
+        with self._playing:
+            self._calls.clear()
 
     def stats(self) -> dict[str, Any]:
         """How the call is going; of a batch, the first. docs/live.md explains the keys."""
-        to_ms = 1000 / self.sample_rate
-        return self._monitor.report() | {
-            "queued_ms": self._queue.length * to_ms,
-            "dropped_ms": self._queue.dropped * to_ms,
-        }
+        return self._calls.stats()
 
     def _batch_of(self, mics: np.ndarray) -> tuple[int, ...]:
-        known = self._path.batch if self._path else None
         if mics.ndim == 0:
             raise ValueError("expected mic and far to have the same shape (..., time), got single numbers")
-        batch = formats.batch_shape(mics.shape, known)
+        known, batch = self._batch, formats.batch_shape(mics.shape, self._batch)
         if batch != known and (known is not None or 0 in batch):
             wanted = "at least one call" if known is None else f"the batch shape {known} of the first chunk"
             raise ValueError(f"expected {wanted}, got a chunk of shape {mics.shape}")
         return batch
 
-    def _run(self, given: Any, like: np.ndarray, batch: tuple[int, ...], mic: np.ndarray, far: np.ndarray) -> Any:
-        """`mic` and `far` are floats; `like` is the chunk `given`, as an array."""
-        path = self._path or self._begin(batch, self._engine.cold(math.prod(batch)))
-        mics, fars = mic.reshape(path.calls, -1), far.reshape(path.calls, -1)
-        near = path.process(path.hold.delay(mics) if path.hold else mics, fars)
-        self._monitor.add(near.shape[-1], *(float(np.vdot(rows[0], rows[0])) for rows in (mics, fars, near)))
+    def _begin(self, batch: tuple[int, ...]) -> None:
+        if self._batch is None and math.prod(batch) > 1:  # a stream that has not begun holds one cold call
+            self._calls.begin(math.prod(batch))
+        self._batch = batch
+
+    def _in_kind(self, given: Any, like: np.ndarray, near: np.ndarray) -> Any:
+        """`like` is the chunk `given`, as an array."""
         self._last = like if given is like or not formats.is_bytes(given) else b""
-        return self._in_kind(near.reshape(like.shape))
-
-    def _in_kind(self, near: np.ndarray) -> Any:
-        if isinstance(self._last, bytes):
-            return formats.to_int16(near).tobytes()
-        return formats.to_int16(near) if self._last.dtype.kind == "i" else near
-
-    def _begin(self, batch: tuple[int, ...], state: Arrays) -> _Path:
-        self._engine.set(state)
-        self._path = _Path(self._engine, batch, self.sample_rate, self._hold)
-        self._monitor = Monitor(self._engine, self._names, self.sample_rate)
-        return self._path
+        return near.tobytes() if isinstance(self._last, bytes) else near.reshape(like.shape)
 
     def flush(self) -> Any:
         """End the calls: return the last `latency` samples of the result, and start cold again."""
-        path = self._path or self._begin((), self._engine.cold(1))
-        silence = np.zeros((path.calls, self.latency), self._engine.dtype)
-        far = silence + self._queue.take(self.latency)  # a microphone that is held back still has its echo
-        near = path.process(path.hold.delay(silence) if path.hold else silence, far)
-        column = np.ndim(self._last) == 2 and not path.batch
+        batch, is_bytes = self._batch or (), isinstance(self._last, bytes)
+        silence = np.zeros((math.prod(batch), self.latency), np.int16 if is_bytes else self._last.dtype)
+        near = self._calls.capture(silence)  # a microphone that is held back still has its echo
         self.reset()
-        return self._in_kind(near.reshape((-1, 1) if column else (*path.batch, -1)))
+        if is_bytes:
+            return near.tobytes()
+        return near.reshape((-1, 1) if self._last.ndim == 2 and not batch else (*batch, -1))
 
     def reset(self, call: int | tuple[int, ...] | None = None) -> None:
         """Start the call at one index of the batch anew, or with no index the whole stream and its queue."""
         if call is None:
-            self._path, self._monitor = None, Monitor(self._engine, self._names, self.sample_rate)
+            self._calls.begin(1)
+            self._batch = None
             self.clear()
-        elif path := self._path:
+        elif (batch := self._batch) is not None:
             try:
-                rows = np.arange(path.calls).reshape(path.batch or (1,))[call]
+                rows = np.arange(math.prod(batch)).reshape(batch or (1,))[call]
             except IndexError as error:
-                raise IndexError(f"there is no call {call} in a batch of shape {path.batch}") from error
-            state = self._engine.get()
+                raise IndexError(f"there is no call {call} in a batch of shape {batch}") from error
+            lines, state = self._calls.get()
             for name, cold in self._engine.cold(1).items():
                 state[name][rows] = cold[0]
-            self._engine.set(state)
-            for array in path.arrays().values():
-                (array if array.ndim == 1 else np.moveaxis(array, -2, 0))[rows] = 0
+            for name in lines.keys() - stream_state.COMMON:
+                lines[name][rows] = 0
+            self._calls.set(lines, state)
             if (rows == 0).any():
-                self._monitor = Monitor(self._engine, self._names, self.sample_rate)
+                self._calls.forget_stats()
 
     def state_dict(self) -> Arrays:
         """A copy of all that the stream remembers but its queue, with a format version."""
-        saved, path = {"format_version": np.array(STATE_FILE.version)}, self._path
-        if path is None:
-            return saved
-        saved |= {"batch": np.array(path.batch, np.int64)} | {name: view.copy() for name, view in path.arrays().items()}
-        if path.rates:
-            saved["rate"] = np.array([self.sample_rate, path.rates.taken])
-        return saved | {f"state.{name}": array for name, array in self._engine.get().items()}
+        if self._batch is None:
+            return stream_state.empty()
+        return stream_state.pack(self._settings, self._batch, *self._calls.get())
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        """Go on from `state_dict()` of a stream on any engine, with the same rate, hold and config."""
-        if "format_version" not in saved:
-            raise ValueError("the state has no format_version, so it is not a stream's")
-        if problem := version_problem(int(saved["format_version"]), STATE_FILE.version):
-            raise ValueError(f"the state {problem}")
-        if len(saved) == 1:
+        """Go on from `state_dict()` of a stream on any engine, with the same rates, hold and config."""
+        found = stream_state.unpack(saved, self._settings, self._cold_lines, self._engine.cold(1))
+        if found is None:
             return self.reset()
-        rate, taken = (int(value) for value in np.resize(saved.get("rate", (SAMPLE_RATE, 0)), 2))
-        hold = np.shape(saved.get("history.hold", ()))[-1]
-        if (rate, hold) != (self.sample_rate, self._hold):
-            raise ValueError(f"the state is of a stream at {rate} Hz that holds the microphone by {hold} samples")
-        batch = tuple(int(size) for size in np.ravel(saved.get("batch", ())))
-        waiting = np.asarray(saved.get("waiting", ()))
-        if min(batch, default=1) < 1 or waiting.shape != (math.prod(batch),):
-            raise ValueError(f"the state is damaged: its count of calls does not fit the batch shape {batch}")
-        for name, view in _Path(self._engine, batch, rate, hold).arrays().items():
-            if name not in saved or np.shape(saved[name]) != view.shape:
-                raise ValueError(f"the state is of another model: expected {name} of shape {view.shape}")
-            if not np.isfinite(saved[name]).all():
-                raise ValueError(f"the state is damaged: {name} holds NaN")
-        if waiting.min() < 0 or waiting.max() >= self._engine.block or not 0 <= taken < rate:
-            raise ValueError("the state is damaged: its count of waiting samples is out of range")
-        state = {name.removeprefix("state."): array for name, array in saved.items() if name.startswith("state.")}
-        path = self._begin(batch, fit_state(state, self._engine.cold(len(waiting))))
-        for name, view in path.arrays().items():
-            view[...] = saved[name]
-        if path.rates:
-            path.rates.taken = taken
+        batch, lines, state = found
+        self._calls.begin(math.prod(batch))
+        self._calls.set(lines, state)
+        self._batch = batch
 
     def save(self, path: PathName) -> None:
         """Write `state_dict()` to a safetensors file."""

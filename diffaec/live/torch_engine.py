@@ -86,8 +86,10 @@ def _as_array(signal: Any) -> Any:
 class Stream(StreamBase):
     """What `Canceller.stream` returns. It also takes tensors, and answers them in kind, without gradients."""
 
-    def __init__(self, aec: Canceller, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0) -> None:
-        super().__init__(TorchEngine(aec), sample_rate, hold_ms)
+    def __init__(
+        self, aec: Canceller, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, far_rate: int | None = None
+    ) -> None:
+        super().__init__(TorchEngine(aec), sample_rate, hold_ms, far_rate=far_rate)
         self._caller_device: torch.device | None = None
 
     def process(self, mic: Any, far: Any) -> Any:

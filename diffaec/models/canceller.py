@@ -131,9 +131,9 @@ class Canceller(WithConstants):
                 "the third argument is sample_rate, but it is a tensor. If those are lengths, leave them out: "
                 "padding at the end changes nothing before it"
             )
-        if sample_rate != SAMPLE_RATE and check_pair(mic, far, self.config.stereo).numel():
+        if sample_rate != SAMPLE_RATE and (far := check_pair(mic, far, self.config.stereo)).numel():
             follow_weights(self)
-            return Output(*at_rate(self._cancel, self.stft, mic, far, sample_rate))
+            return Output(*at_rate(self._cancel, mic, far, sample_rate, self._zero(()).dtype))
         return self._cancel(mic, far)
 
     def _cancel(self, mic: Tensor, far: Tensor) -> Output:
@@ -146,11 +146,11 @@ class Canceller(WithConstants):
         out, _ = self.run(mic, far, self.initial_state(mic.shape[:-1]))
         return Output(out.near[..., block : block + time], out.error[..., :time], out.echo[..., :time], out.mask)
 
-    def stream(self, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0) -> "Stream":
+    def stream(self, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, *, far_rate: int | None = None) -> "Stream":
         """A live call, or a batch of them, fed in chunks of any size."""
         from diffaec.live.torch_engine import Stream
 
-        return Stream(self, sample_rate, hold_ms)
+        return Stream(self, sample_rate, hold_ms, far_rate)
 
     def save(self, path: PathName) -> None:
         """Write weights, config and format version to one safetensors file, which `diffaec.load` reads."""

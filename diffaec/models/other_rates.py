@@ -2,16 +2,23 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from diffaec import high_band
 from diffaec.config import SAMPLE_RATE, checked_rate
-from diffaec.dsp.framing import SILENCE, Stft, pad_to_blocks, power
 
 TRANSITION = 0.08  # the share of the lower band over which a resampled signal fades out
-TOP = (5 / 8, 7.25 / 8)  # of the bins: 5 kHz up to where a resampler begins to roll off
+
+
+def _fade(share: Any, xp: Any = torch) -> Any:
+    """The resampler's gain at a share of the lower rate's band."""
+    return xp.sin(math.pi / 2 * ((1 - share) / TRANSITION).clip(0, 1)) ** 2
 
 
 def resample(signal: Tensor, rate: int, new_rate: int) -> Tensor:
@@ -23,34 +30,37 @@ def resample(signal: Tensor, rate: int, new_rate: int) -> Tensor:
     size = -(-(time + rate // 50) // period) * period  # the zeros keep the end from ringing into the start
     new_size = size * new_rate // rate
     spectrum = torch.fft.rfft(signal, size, norm="forward")[..., : min(size, new_size) // 2 + 1]
-    fade = (torch.linspace(1, 0, spectrum.shape[-1], device=signal.device) / TRANSITION).clamp_max(1)
-    resampled = torch.fft.irfft(spectrum * torch.sin(torch.pi / 2 * fade).square(), new_size, norm="forward")
+    fade = _fade(torch.linspace(0, 1, spectrum.shape[-1], device=signal.device))
+    resampled = torch.fft.irfft(spectrum * fade, new_size, norm="forward")
     return resampled[..., : -(-time * new_rate // rate)]
 
 
-def top_gain(mic_power: Tensor, error_power: Tensor, mask: Tensor) -> Tensor:
-    """The gain (..., blocks) for the band above 8 kHz, from powers and mask (..., blocks, bins).
+def _high_band(mic: Tensor, far: Tensor, near: Tensor, rate: int) -> Tensor:
+    """What to add to `near`. All are (calls, time) at `rate`."""
+    hop, time = high_band.hop_at(rate), mic.shape[-1]
+    passed = _fade(np.arange(hop + 1) * rate / (hop * SAMPLE_RATE), np) ** 2
 
-    It is the mask's at the top of its band, times the linear filter's there: no filter has removed any echo
-    from the upper band, so the mask alone would let too much through.
-    """
-    top = slice(*(int(share * mask.shape[-1]) for share in TOP))
-    kept = (mask.square() * torch.minimum(error_power, mic_power))[..., top].sum(-1)
-    return (kept / (mic_power[..., top].sum(-1) + SILENCE) + SILENCE).sqrt()
+    def constant(values: np.ndarray) -> Tensor:
+        return torch.as_tensor(values, dtype=mic.dtype if values.dtype.kind == "f" else None, device=mic.device)
+
+    band, lead = high_band.HighBand(rate, passed, torch, constant), high_band.BEHIND * hop
+    mic, far, near = (
+        F.pad(signal, (before, lead - before + -time % hop)) for signal, before in ((mic, 0), (far, 0), (near, lead))
+    )
+    state = band.initial_state(len(mic))
+    with torch.autocast(mic.device.type, enabled=False) if mic.device.type != "meta" else nullcontext():
+        return band.process(state, mic, band.far_powers(state, far), near)[:, hop : hop + time]
 
 
 def at_rate(
-    cancel: Callable[..., tuple[Tensor, ...]], stft: Stft, mic: Tensor, far: Tensor, rate: int
+    cancel: Callable[..., tuple[Tensor, ...]], mic: Tensor, far: Tensor, rate: int, dtype: torch.dtype
 ) -> tuple[Tensor, ...]:
-    """The fields of an `Output` at `rate`, from `cancel`, which works at 16 kHz."""
-    rate, time = checked_rate(rate), mic.shape[-1]
-    low_mic, low_far = (resample(signal.to(stft.window.dtype), rate, SAMPLE_RATE) for signal in (mic, far))
-    near, error, echo, mask = cancel(low_mic, low_far)
-    near, echo, lower_band = resample(torch.stack([near, echo, low_mic]), SAMPLE_RATE, rate)[..., :time]
+    """The fields of an `Output` at `rate`, from `cancel`, which works at 16 kHz. `far` has been broadcast."""
+    rate, time, mic, far = checked_rate(rate), mic.shape[-1], mic.to(dtype), far.to(dtype)
+    near, _, echo, mask = cancel(*(resample(signal, rate, SAMPLE_RATE) for signal in (mic, far)))
+    near, echo = resample(torch.stack([near, echo]), SAMPLE_RATE, rate)[..., :time]
     if rate > SAMPLE_RATE:
-        mic_power, error_power = (power(stft(pad_to_blocks(signal, stft.block, 1))) for signal in (low_mic, error))
-        gains = top_gain(mic_power, error_power, mask)
-        samples = -(-(gains.shape[-1] - 1) * stft.block * rate // SAMPLE_RATE) + 1  # frame t centres on block t's start
-        gain = F.interpolate(gains.reshape(-1, 1, gains.shape[-1]), samples, mode="linear", align_corners=True)
-        near = near + gain[..., :time].reshape(mic.shape) * (mic - lower_band)
+        signals = mic, far.mean(-2) if far.ndim > mic.ndim else far, near
+        mics, fars, nears = (signal.reshape(-1, time) for signal in signals)
+        near = near + _high_band(mics, fars, nears, rate).reshape(mic.shape)
     return near, mic - echo, echo, mask

@@ -7,6 +7,7 @@ import bisect
 import dataclasses
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,6 +66,19 @@ class Alignment:
     def offset_at(self, time: float) -> float:
         return self.pieces[max(0, bisect.bisect(self.pieces, time, key=lambda piece: piece.start) - 1)].offset_at(time)
 
+    def far_times(self, times: np.ndarray) -> np.ndarray:
+        """Whose echo the microphone has at these `times`, in rising order. NaN where nothing was played."""
+        found = np.full(len(times), np.nan)
+        for piece in self._within(times[0], times[-1] + 1):
+            found = np.where(
+                (piece.start <= times) & (times < piece.stop), times - piece.offset - piece.drift * times, found
+            )
+        return found
+
+    def _within(self, start: float, stop: float) -> Iterator[Piece]:
+        later = itertools.islice(self.pieces, bisect.bisect(self.pieces, start, key=lambda piece: piece.stop), None)
+        return itertools.takewhile(lambda piece: piece.start < stop, later)
+
     def ahead_by(self, lead: int) -> "Alignment":
         """The same, for a far end that comes so many samples before its echo."""
         return Alignment([Piece(p.offset_at(lead) - lead, p.drift, p.start - lead, p.stop - lead) for p in self.pieces])
@@ -74,9 +88,7 @@ class Alignment:
 
         def read(start: int, count: int) -> np.ndarray:
             samples = np.zeros(count, np.float32)
-            for piece in itertools.islice(self.pieces, bisect.bisect(self.pieces, start, key=lambda p: p.stop), None):
-                if piece.start >= start + count:
-                    break
+            for piece in self._within(start, start + count):
                 stop = min(piece.stop, start + count)
                 for at in range(max(piece.start, start), stop, 4096):
                     samples[at - start : min(at + 4096, stop) - start] = _render(

@@ -12,13 +12,13 @@ from tqdm import tqdm
 from diffaec.audio.tracks import CHUNK, Track
 from diffaec.audio.writing import check_output, write_like
 from diffaec.config import SAMPLE_RATE
+from diffaec.extras import optional
 from diffaec.layout import CHANCE, PEAK
 from diffaec.live.choice import as_engine
 from diffaec.live.engine import Engine
-from diffaec.live.rates import TOP_SPAN, top_gain
 from diffaec.recordings import passes, route, spectra
 from diffaec.recordings.alignment import Alignment, Piece, align
-from diffaec.recordings.audit import CELL, Audit, Stretch
+from diffaec.recordings.audit import CELL, COLOUR_BINS, Audit, Stretch
 from diffaec.recordings.matches import Match, Matcher
 from diffaec.recordings.reading import Recording, Tap
 from diffaec.recordings.report import TO_MS, Report, describe
@@ -31,6 +31,7 @@ from diffaec.storage.files import atomic_write, writing
 SILENT_POWER = 1e-8  # -80 dB full scale
 TRUE_STEREO = 0.003  # the share of the far end's energy outside its best mix, above which two channels are cancelled
 PIECE = 8 * CELL * HOP
+ENDS_EARLY = 1.5  # seconds before the microphone falls quiet
 MOST_WARNED = 5  # stretches of one kind; the report has them all
 
 
@@ -87,14 +88,14 @@ def _cancel(
     )
     if narrow is None:
         return [ahead]
-    passes.backwards(narrow, mic, echo, samples, behind, bar.update)
+    passes.backwards(narrow, mic, echo, ahead, samples, behind, bar.update)
     return [ahead, behind]
 
 
 def _pieces(
     results: list[Spool], mic: Reader, heard: Reader, samples: int, watch: Callable[[np.ndarray], None], bar: tqdm
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The result, the microphone and the upper band's gain (frames, channels) at 16 kHz, all aligned."""
+) -> Iterator[np.ndarray]:
+    """The result (frames, channels) at 16 kHz."""
     for start in range(0, samples + HOP, PIECE):
         count = min(PIECE, samples + HOP - start + -samples % HOP)
         wide = start - 2 * HOP, count + 4 * HOP
@@ -102,13 +103,9 @@ def _pieces(
         outputs = [spectra.analyse(signal) for signal in signals]
         output = passes.blend(*outputs) if len(outputs) > 1 else outputs[0]
         near = spectra.synthesise(output) if len(outputs) > 1 else signals[0][:, HOP:-HOP]
-        mics = mic(*wide).T
-        seen = spectra.analyse(heard(*wide))[None], spectra.analyse(mics), output
+        seen = spectra.analyse(heard(*wide))[None], spectra.analyse(mic(*wide).T), output
         watch(np.stack([spectra.power(each[:, 1:-2]).mean(0) for each in seen]))
-
-        centred = slice(HOP - TOP_SPAN // 2, TOP_SPAN // 2 - HOP)
-        gain = top_gain(near[:, centred], mics[:, HOP:-HOP][:, centred])
-        yield near[:, HOP:-HOP].T, mics[:, 2 * HOP : -2 * HOP].T, gain.T
+        yield near[:, HOP:-HOP].T
         bar.update(count)
 
 
@@ -156,6 +153,8 @@ def clean(
     """
     began, engine, channels = time.perf_counter(), as_engine(aec), len(mic_track.channels)
     check_output(output, mic_track)
+    if plot:
+        optional("matplotlib", "a plot")
     with ExitStack() as stack:
         picture = stack.enter_context(atomic_write(plot)) if plot else None
         stack.enter_context(writing(output))
@@ -191,7 +190,7 @@ def clean(
         fars = _as_played(far, applied, engine.far_channels, keep_dc=causal)
         results = _cancel(engine, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
 
-        audit, timeline = Audit(), Timeline(-(-mic.samples // HOP) + 1, HOP)
+        audit, timeline = Audit(new_spool(COLOUR_BINS)), Timeline(-(-mic.samples // HOP) + 1, HOP)
 
         def watch(powers: np.ndarray) -> None:
             audit.add(powers)
@@ -201,20 +200,22 @@ def clean(
         pieces = _pieces(
             results, mic.channels(), (found or applied).reader(matcher.far, exact=False), mic.samples, watch, bar
         )
-        result = Tap(at_own_rate(pieces, mic), channels)
+        result = Tap(at_own_rate(pieces, mic, far, applied, new_spool), channels)
         for done in range(0, mic.frames, CHUNK):
             writer.write(result.read(min(CHUNK, mic.frames - done)))
 
-        removed, stretches = audit.verdict(found is not None, mic.seconds)
+        removed, removed_db, stretches, last_sound = audit.verdict(found is not None, mic.seconds)
         drift, steps, gaps = describe(found, mic.samples) if found else (None, [], [])
         warnings = _warnings(mic, far, matches, returned, stretches, engine.far_channels)
+        if found and last_sound > (end := found.pieces[-1].heard_at(far.samples) / SAMPLE_RATE) + ENDS_EARLY:
+            warnings.append(f"the far end's file ends at {end:.0f} s of {mic.seconds:.0f}, so no later echo is removed")
         if writer.clipped:
             warnings.append(f"{writer.clipped} samples of the output were clipped at full scale")
         report = Report(
             seconds=mic.seconds,
             delay_ms=steps[0].delay_ms if steps else None,
             shift_ms=TO_MS * applied.offset_at(0),
-            echo_removed_db=None if np.isnan(removed).all() else float(np.nanmedian(removed)),
+            echo_removed_db=removed_db,
             times_real_time=mic.seconds / (time.perf_counter() - began),
             warnings=warnings,
             drift_ppm=drift,

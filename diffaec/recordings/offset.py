@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diffaec.recordings.spectra import whiten
+from diffaec.recordings.spectra import rfft, whiten
 from diffaec.recordings.spool import Reader
 
 REACH = 1024  # lags to either side; the peak is sought in the inner part, and the rest shows the room
@@ -30,7 +30,7 @@ def find_offset(mic: Reader, far: Reader, start: int, count: int, guess: int) ->
     if not (played.any() and heard.any()):
         return None
     size, white = SEGMENT + 2 * REACH, whiten(played)
-    correlation = np.fft.irfft(np.fft.rfft(whiten(heard), size) * np.fft.rfft(white, size).conj())[: 2 * REACH + 1]
+    correlation = np.fft.irfft(rfft(whiten(heard), size) * rfft(white, size).conj())[: 2 * REACH + 1]
     scores = correlation / (1.48 * np.median(np.abs(correlation)) + 1e-20)
     peak = REACH - SEARCHED + int(np.abs(scores[REACH - SEARCHED : REACH + SEARCHED]).argmax())
     if abs(scores[peak]) < FOUND:

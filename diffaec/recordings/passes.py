@@ -22,6 +22,9 @@ MOVED = 0.3  # of the filter's power
 HINDSIGHT_SHARE = 0.1  # of the pieces at most, since each then costs three times as much
 BACKWARD_DELAYS = 3  # blocks
 BACKWARD_REHEARSAL = 2 * SAMPLE_RATE  # that filter has little to learn
+CELL = 1 << 12  # samples
+WARM_UP = 3  # cells that the network hears before its result counts
+ALL_GONE, NO_ECHO = 1e-5, 1e-4  # shares of the microphone's energy, in the result and in the echo estimate
 
 
 def _run(engine: Engine, mic: Reader, far: Reader, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -114,11 +117,29 @@ def _end_of_sound(mic: Reader, samples: int) -> int:
     return samples
 
 
+def _worth_a_second_pass(mic: Reader, echo: Spool, first: Spool, samples: int, cell: int) -> np.ndarray:
+    """For each cell, counted from the end: whether both an echo and a result are heard in it, or next to it."""
+    energies = np.array(
+        [
+            [np.square(read(stop - cell, cell)).sum(0) for read in (mic, echo.read, first.read)]
+            for stop in range(samples, 0, -cell)
+        ]
+    )
+    heard, estimate, kept = energies.swapaxes(0, 1)
+    both = ((kept > ALL_GONE * heard) & (estimate > NO_ECHO * heard)).any(-1)
+    return np.convolve(both, np.ones(3))[1:-1] > 0
+
+
 def backwards(
-    engine: Engine, mic: Reader, echo: Spool, samples: int, into: Spool, advance: Callable[[int], object]
+    engine: Engine, mic: Reader, echo: Spool, first: Spool, samples: int, into: Spool, advance: Callable[[int], object]
 ) -> None:
-    """`engine` must search few delays: backwards, a voice that returns in the far end would look like an echo."""
-    block, samples = engine.block, _end_of_sound(mic, samples)
+    """Where that could gain nothing, `into` gets the `first` pass's result.
+
+    `engine` must search few delays: backwards, a voice that returns in the far end would look like an echo.
+    """
+    block, whole, samples = engine.block, samples, _end_of_sound(mic, samples)
+    cell = max(1, CELL // block) * block
+    worth = _worth_a_second_pass(mic, echo, first, samples, cell)
 
     def error_back(start: int, count: int) -> np.ndarray:
         return (mic(samples - start - count, count) - echo.read(samples - start - count, count))[::-1]
@@ -127,13 +148,19 @@ def backwards(
         """A block ahead of the error, where the filter expects a far end."""
         return echo.read(samples - start - count - block, count)[::-1]
 
-    def keep(start: int, near: np.ndarray, _: np.ndarray) -> None:
-        into.write(samples - start + block - len(near), near[::-1])
-        advance(len(near))
-
+    for start in range(0, samples, PIECE):
+        into.write(start, first.read(start, min(PIECE, samples - start)))
     engine.set(engine.cold(echo.width))
-    rehearse(engine, error_back, echo_back, 0, min(BACKWARD_REHEARSAL, samples // 8))
-    forwards(engine, error_back, echo_back, samples, keep)
+    rehearse(engine, error_back, echo_back, cell * int(worth.argmax()), min(BACKWARD_REHEARSAL, samples // 8))
+    advance(whole - cell * int(worth.sum()))
+    reached = 0
+    for begin, end in (cell * np.flatnonzero(np.diff(worth, prepend=False, append=False))).reshape(-1, 2).tolist():
+        first_heard, reached = max(reached, begin - WARM_UP * cell), end + block
+        for start in range(first_heard, reached, 8 * cell):
+            near = _run(engine, error_back, echo_back, start, min(8 * cell, reached - start))[0]
+            near = near[max(0, begin + block - start) :]
+            into.write(samples - max(begin, start - block) - len(near), near[::-1])
+            advance(len(near))
 
 
 def blend(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ SAME = 3  # frames within which two offsets are one echo
 WIDE = (-int(320 * SECOND), int(320 * SECOND))  # offsets searched, around the last that was sure
 NARROW = (-int(30 * SECOND), int(80 * SECOND))  # and while the echo is plain
 PLAIN = 0.08  # likeness per frame
+AS_STRONG = 0.6  # a repeat of a phrase fits at least so well, though its frames fall half a hop apart
 SETTLING = 40 * SECOND  # of the far end's sound, before the search may narrow
 CHANCE = 0.2  # the deviation of a sum of likenesses, per root of the far end's frames
 
@@ -129,14 +130,34 @@ def _without_detours(mics: Spool, fars: Spool, legs: list[Leg]) -> list[Leg]:
         return bool(strengths(mics, fars, leg._replace(offset=offset))[0] > max(5, strengths(mics, fars, leg)[0] / 5))
 
     kept: list[Leg] = []
-    for leg in legs:
-        if kept and also_fits(leg, kept[-1].offset):
+    for found in legs:
+        leg = _nearest_repeat(mics, fars, found, kept[-1].offset if kept else 0)
+        if kept and abs(leg.offset - kept[-1].offset) <= 1 and leg != found or kept and also_fits(leg, kept[-1].offset):
             kept[-1] = kept[-1]._replace(stop=leg.stop)
         elif kept and also_fits(kept[-1], leg.offset):
             kept[-1] = leg._replace(start=kept[-1].start)
         else:
             kept.append(leg)
     return kept
+
+
+def _nearest_repeat(mics: Spool, fars: Spool, leg: Leg, before: int) -> Leg:
+    """Of the offsets at which a leg fits from end to end, the one with the smallest jump from the offset `before`."""
+    jump = abs(leg.offset - before)
+    if jump < SECOND:
+        return leg
+    # After the first leg, a jump back would hear again what the leg before has explained.
+    lowest = before - (jump if leg.offset < before or not leg.start else SAME)
+    offsets = np.arange(lowest, before + jump + 1)
+    fits = np.abs(offsets - leg.offset) > SECOND
+    for start in {leg.start, max(leg.start, leg.stop - int(60 * SECOND))}:
+        found = strengths(mics, fars, Leg(start, leg.stop, lowest), len(offsets) - 1)
+        fits &= found > max(5, AS_STRONG * found[leg.offset - lowest])
+    rivals = np.flatnonzero(fits)
+    if not len(rivals):
+        return leg
+    nearest = rivals[np.abs(rivals - rivals[np.abs(offsets[rivals] - before).argmin()]) <= SAME]
+    return leg._replace(offset=int(offsets[nearest[found[nearest].argmax()]]))
 
 
 def find_route(mics: Spool, fars: Spool) -> list[Leg]:

@@ -9,9 +9,14 @@ BANDS = 48  # pairs of bins from 250 to 3250 Hz, where small loudspeakers work
 CONTEXT = 4  # frames to either side, from whose mean a shape differs
 
 
+def rfft(signal: np.ndarray, size: int | None = None) -> np.ndarray:
+    """Without a `norm`, NumPy transforms float32 by way of float64, which takes several times as long."""
+    return np.fft.rfft(signal, size, norm="forward") * (size or signal.shape[-1])
+
+
 def analyse(signal: np.ndarray) -> np.ndarray:
     """(..., (frames + 1) * HOP) -> (..., frames, bins)."""
-    return np.fft.rfft(sliding_window_view(signal, 2 * HOP, -1)[..., ::HOP, :] * WINDOW)
+    return rfft(sliding_window_view(signal, 2 * HOP, -1)[..., ::HOP, :] * WINDOW)
 
 
 def synthesise(spectra: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import pytest
 import soxr
 
 from diffaec.live.formats import to_int16
-from diffaec.live.rates import AtRate, latency_at
 from diffaec.runtime import Stream
 from tests.helpers import RATE, agreement, demo_call, echo_of, loss_db
 
@@ -24,31 +23,6 @@ def feed(stream, mic, far, sizes=(160,)):
     return np.concatenate([*map(stream.process, chunks(mic, sizes), chunks(far, sizes)), stream.flush()])[
         stream.latency :
     ]
-
-
-@pytest.mark.parametrize("rate", [8000, 11025, 24000, 44100, 96000])
-def test_resampling_is_transparent_and_exactly_as_late_as_stated(rate):
-    time, latency = np.arange(rate // 2) / rate, latency_at(rate, 0)
-    tones = sum(np.sin(2 * np.pi * share * rate * time) for share in (0.013, 0.11, 0.37))
-    at_rate = AtRate(lambda mic, far: mic, 0, rate, 1)
-    out = np.concatenate([at_rate.process(chunk[None], chunk[None])[0] for chunk in chunks(tones, (1, 441, 0, 9000))])
-    assert agreement(tones[1000:-latency], out[1000 + latency :]) > 45
-
-
-@pytest.mark.parametrize("rate", [8000, 44100])
-def test_any_rate_removes_the_echo_and_keeps_the_talker(rate):
-    mic, far = (soxr.resample(signal, RATE, rate) for signal in (MIC, FAR))
-    out = feed(Stream(sample_rate=rate), mic, far, (rate // 100, 37))
-    assert loss_db(mic[rate : 7 * rate], out[rate : 7 * rate]) > 30
-    assert agreement(mic[-3 * rate // 2 :], out[-3 * rate // 2 :]) > 12
-
-
-def test_the_band_above_8_khz_keeps_the_talker_and_loses_the_echo():
-    wide = soxr.resample(MIC, RATE, 48000)
-    mic = wide * (1 + np.cos(2 * np.pi * np.arange(len(wide)) / 3, dtype=np.float32))
-    out = feed(Stream(sample_rate=48000), mic, soxr.resample(FAR, RATE, 48000), (4800,))
-    assert loss_db(mic[48000:300000], out[48000:300000]) > 30
-    assert abs(loss_db(mic[-72000:], out[-72000:])) < 2
 
 
 @pytest.mark.parametrize("form", [lambda x: x, bytes, bytearray, lambda x: memoryview(bytes(x)), lambda x: x[:, None]])

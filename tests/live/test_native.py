@@ -56,8 +56,8 @@ def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
     aec = diffaec.load(model).requires_grad_(False)
     hard_calls = [signals[: 4 + aec.config.overload] for signals in hard_calls]
     out, state = aec.run(*map(torch.tensor, hard_calls), aec.initial_state((len(hard_calls[0]),)))
-    for plain in (False, True):
-        engine = NativeEngine(SHIPPED[model], plain=plain)
+    for most in ("", "avx2", "plain"):
+        engine = NativeEngine(SHIPPED[model], most=most)
         engine.set(engine.cold(len(out.near)))
         near, error = engine.run(*hard_calls)
         assert min(map(agreement, [*out.near[:2], *out.error], [*near[:2], *error])) > 40
@@ -125,8 +125,8 @@ def test_any_config_agrees_with_torch(network, fields, tokens, dtype, tmp_path_f
     far = torch.stack([far, far + 0.05 * torch.randn_like(far)], 1) if aec.config.stereo else far
     with torch.no_grad():
         expected = aec.float().run(mic, far, aec.initial_state((1,)))[0].near
-    for plain in (False, True):
-        assert agreement(expected, NativeEngine(path, plain=plain).advance(mic.numpy(), far.numpy())) > 40
+    for most in ("", "avx2", "plain"):
+        assert agreement(expected, NativeEngine(path, most=most).advance(mic.numpy(), far.numpy())) > 40
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 import diffaec
 from diffaec import FileError, runtime
 from diffaec.cli import main
+from diffaec.live.stream_state import STATE_FILE
 from tests.helpers import KINDS, RATE, agreement, call_with_path_change, demo_call, noisy_call, tiny
 
 chunk_sizes = st.lists(st.integers(0, 700), min_size=1, max_size=8).filter(lambda sizes: sum(sizes) > 30)
@@ -147,8 +149,34 @@ def test_a_state_that_does_not_fit_is_refused(default, tmp_path):
     other.save(tmp_path / "state")
     with pytest.raises(FileError, match="state: the state is of another model"):
         stream.restore(tmp_path / "state")
-    with pytest.raises(ValueError, match="version 2, newer"):
-        stream.load_state_dict({"format_version": 2})
+    with pytest.raises(ValueError, match="version 3, newer"):
+        stream.load_state_dict({"format_version": 3})
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_any_damage_to_a_state_is_refused_or_harmless(version):
+    stored = Path(__file__).parents[1] / "stored"
+    saved, _ = STATE_FILE.read(stored / ("second-release", "2")[version - 1] / "device-at-44100.safetensors")
+    stream, rng = (
+        runtime.Stream(stored / "1" / "device.safetensors", sample_rate=44100, hold_ms=5),
+        np.random.default_rng(0),
+    )
+    refused = 0
+    for name in sorted(saved):
+        for damaged in (
+            None,
+            saved[name].ravel()[:-1],
+            saved[name][None],
+            saved[name] + 1e9,
+            -1 - saved[name],
+            saved[name] * np.nan,
+        ):
+            try:
+                stream.load_state_dict({key: x for key, x in (saved | {name: damaged}).items() if x is not None})
+            except ValueError:
+                refused += 1
+            assert np.isfinite(stream.process(*rng.standard_normal((2, 400)))).all()
+    assert refused > 2 * len(saved)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import torch
 import diffaec
 from diffaec import metrics
 from diffaec.runtime import Stream
-from tests.helpers import RATE, agreement, echo_of, loss_db, speech
+from tests.helpers import RATE, agreement, demo_call, echo_of, loss_db, speech
 
 
 def at(start, stop=None):
@@ -153,3 +153,28 @@ def test_silence_at_the_end_of_a_file_does_not_change_what_comes_before(tmp_path
         diffaec.cancel(*(tmp_path / f"{name}.wav" for name in ("mic", "far", "out")))
         outputs.append(soundfile.read(tmp_path / "out.wav")[0][at(20, 23.9)])
     assert agreement(*outputs) > 30
+
+
+@pytest.mark.parametrize("period", [3.008, 13])
+def test_a_far_end_that_repeats_itself_is_aligned_with_the_smallest_jump(clean, period):
+    far = np.resize(speech(0, 13)[at(0, period)], 60 * RATE)
+    _, report = clean(echo_of(far, delay=380), far)
+    assert [step.delay_ms for step in report.offsets] == pytest.approx([23.75], abs=0.2)
+
+
+@pytest.mark.parametrize("how", ["ends", "falls silent", "pauses"])
+def test_an_echo_that_goes_on_without_its_far_end_gets_a_warning_and_a_true_figure(clean, how):
+    played = speech(0, 16)
+    far = played[at(0, 10)] if how == "ends" else played.copy()
+    far[at(10, 14 if how == "pauses" else None)] = 0
+    out, report = clean(mic := echo_of(played, delay=700), far)
+    (stretch,) = report.stretches
+    assert stretch.problem == "echo without a far end" and stretch.start == pytest.approx(10, abs=1)
+    assert any("ends at 10 s of 16" in warning for warning in report.warnings) == (how == "ends")
+    assert report.echo_removed_db == pytest.approx(loss_db(mic, out), abs=1.5)
+
+
+def test_a_talker_who_answers_a_far_end_that_has_fallen_silent_is_no_such_echo(clean):
+    far, talker = np.pad(speech(0, 8), (0, 5 * RATE)), np.pad(np.tile(demo_call()[0][-40000:], 2), (8 * RATE, 0))
+    _, report = clean(echo_of(far, delay=700) + talker, far)
+    assert not report.warnings and report.echo_removed_db > 30

@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#define LOUDEST 1e6f
+#include "samples.h"
 
 /* A part of the state, of up to three dimensions. The last that is not 0 is the grid's columns. */
 static void keep(diffaec_call *call, Grid *grid, const char *name, int layer, float first, int a, int b, int c) {
@@ -22,8 +22,6 @@ static void lay_out_state(diffaec_call *call, const Config *config) {
     COUNT (layer, present ? config->layers : 0) keep(call, &call->member[layer], name, layer, __VA_ARGS__);
     STATE_ARRAYS(ONE, LAYERS)
 }
-
-static int most(int a, int b) { return a > b ? a : b; }
 
 /* A convolution reads zeros to either side of each row. */
 static void lay_out_channels(Work *work, const Config *config, int features, Arena *arena) {
@@ -44,13 +42,14 @@ static void lay_out_band_work(Work *work, const diffaec_model *model, Arena *are
 /* Products run over whole tiles, so each grid has rows and columns to spare. */
 static void lay_out_token_work(Work *work, const diffaec_model *model, Arena *arena) {
     const Config *config = &model->config;
-    int rows = config->tokens + TILE_ROWS, columns = round_up(config->width, TILE_OUTPUTS) + TILE_OUTPUTS;
+    int rows = config->tokens + WIDEST, columns = round_up(config->width, INTEGER_PANEL) + TILE_OUTPUTS;
     int widest = region(config, REGIONS - 1).size * most(BIN_FEATURES_COUNT, config->channels);
     work->tokens = take_grid(arena, rows, columns);
     work->normed = take_grid(arena, rows, columns);
     work->projected = take_grid(arena, rows, columns);
     work->grouped = take_grid(arena, rows, widest + TILE_OUTPUTS);
-    COUNT (i, 2) work->token_gates[i] = take_grid(arena, rows, round_up(3 * config->width, TILE_OUTPUTS));
+    COUNT (i, 2) work->token_gates[i] = take_grid(arena, rows, round_up(3 * config->width, INTEGER_PANEL));
+    work->integers = take_grid(arena, rows, most(widest, config->width) / 2 + 2 * WIDEST);
     work->features = take_grid(arena, 1, round_up(rows * TOKEN_NETWORK_SUMMARY_CHANNELS, PANEL));
     work->gates = take_grid(arena, 2, round_up(3 * config->summary_width, PANEL) + WIDEST);
     work->per_band = take_grid(arena, 2, config->tokens);
@@ -63,7 +62,7 @@ static void lay_out_work(Work *work, const diffaec_model *model, Arena *arena) {
     int bins = model->config.bins;
     work->input = take_grid(arena, INPUTS, config->block);
     work->frames = take_grid(arena, SIGNALS, 2 * config->block);
-    work->transform = take_grid(arena, 2, 2 * WIDEST * round_up(bins, WIDEST));
+    work->transform = take_fourier_room(arena, config->block);
     work->far_frame = take_grid(arena, 1, 2 * config->block);
     work->echo = take_grid(arena, 1, config->block);
     work->powers = take_grid(arena, POWERS, bins);
@@ -139,43 +138,23 @@ void diffaec_state_set(diffaec_call *call, int index, const float *values) {
         copy(row(field->grid, i), values + (size_t)i * field->grid->columns, field->grid->columns);
 }
 
-/* States decay towards zero, and many processors are slow on the last numbers before it. */
-#if defined(__x86_64__) || defined(_M_X64)
-#include <xmmintrin.h>
-#define FLUSH_DENORMALS 0x8040
-static uint64_t float_mode(void) { return _mm_getcsr(); }
-static void set_float_mode(uint64_t mode) { _mm_setcsr((unsigned)mode); }
-#elif defined(HAS_NEON)
-#define FLUSH_DENORMALS (1 << 24)
-static uint64_t float_mode(void) {
-    uint64_t mode;
-    __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
-    return mode;
-}
-static void set_float_mode(uint64_t mode) { __asm__ volatile("msr fpcr, %0" : : "r"(mode)); }
-#else
-#define FLUSH_DENORMALS 0
-static uint64_t float_mode(void) { return 0; }
-static void set_float_mode(uint64_t mode) { (void)mode; }
-#endif
-
-static void take_in(float *to, const float *samples, int count, int channels) {
-    COUNT (i, count) to[i] = fabsf(samples[i * channels]) <= LOUDEST ? samples[i * channels] : 0;
+void diffaec_advance(diffaec_call *call, const float *mic, const float *const far_end[2], int stride, float *out) {
+    int block = call->model->config.block;
+    take_in(row(&call->work.input, MIC_INPUT), mic, block, 1);
+    COUNT (i, call->model->config.far_channels)
+        take_in(row(&call->work.input, FAR_INPUT + i), far_end[i], block, stride);
+    call->model->routines->step(call, out);
+    /* Only a damaged state or absurd weights lead here, but NaN would then stay for good. */
+    int broken = 0;
+    COUNT (i, block) broken |= !(fabsf(out[i]) < 1e30f);
+    if (broken) diffaec_call_reset(call), clear(out, block);
 }
 
 void diffaec_process(diffaec_call *call, const float *mic, const float *far_end, float *out, size_t blocks) {
     int block = call->model->config.block, channels = call->model->config.far_channels;
-    uint64_t mode = float_mode();
-    set_float_mode(mode | FLUSH_DENORMALS);
-    for (; blocks; blocks--, mic += block, far_end += block * channels, out += block) {
-        take_in(row(&call->work.input, MIC_INPUT), mic, block, 1);
-        COUNT (i, channels) take_in(row(&call->work.input, FAR_INPUT + i), far_end + i, block, channels);
-        call->model->step(call, out);
-        /* Only a damaged state or absurd weights lead here, but NaN would then stay for good. */
-        int broken = 0;
-        COUNT (i, block) broken |= !(fabsf(out[i]) < 1e30f);
-        if (broken) diffaec_call_reset(call), clear(out, block);
-    }
+    uint64_t mode = flush_denormals();
+    for (; blocks; blocks--, mic += block, far_end += block * channels, out += block)
+        diffaec_advance(call, mic, (const float *[]){far_end, far_end + 1}, channels, out);
     set_float_mode(mode);
 }
 

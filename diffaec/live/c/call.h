@@ -64,7 +64,7 @@ typedef struct {
     Spectra spectra, before, white, slide, phasors;
     Grid shapes, per_delay, leads, cues, far_bands;
     Grid in_bands, features, encoded, gates, decoded, per_band, channels[2];
-    Grid tokens, normed, projected, grouped, token_gates[2];
+    Grid tokens, normed, projected, grouped, token_gates[2], integers;
 } Work;
 
 typedef struct {
@@ -87,6 +87,9 @@ struct diffaec_call {
     Arena arena;
     void *allocation;
 };
+
+/* One block, from each of the far end's channels, whose samples lie `stride` apart. Denormals must be flushed. */
+void diffaec_advance(diffaec_call *call, const float *mic, const float *const far_end[2], int stride, float *out);
 
 /* For the trainer, and not part of the interface: `diffaec_process`, which also writes the OBSERVED_ARRAYS of each
  * block. */

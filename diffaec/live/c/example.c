@@ -1,11 +1,10 @@
-/* example MODEL MIC FAR OUT: cancels the echo in headerless 16-bit mono files at 16 kHz. */
-#include <stdint.h>
+/* example MODEL MIC FAR OUT [RATE]: cancels the echo in headerless 16-bit mono files, by default at 16 kHz. */
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "diffaec.h"
 
-enum { LONGEST_BLOCK = 4096, LARGEST_MODEL = 64 << 20 };
+enum { CHUNK = 480, LARGEST_MODEL = 64 << 20 };
 
 static FILE *open_or_exit(const char *path, const char *mode) {
     FILE *file = fopen(path, mode);
@@ -16,44 +15,37 @@ static FILE *open_or_exit(const char *path, const char *mode) {
     return file;
 }
 
-/* Returns how many samples there were, and fills the rest of the block with silence. */
-static size_t read_block(FILE *file, float *block, size_t size) {
-    int16_t samples[LONGEST_BLOCK];
-    size_t count = fread(samples, sizeof *samples, size, file);
-    for (size_t i = 0; i < size; i++) block[i] = i < count ? samples[i] / 32768.f : 0;
-    return count;
-}
-
-static void write_block(FILE *file, const float *block, size_t count) {
-    int16_t samples[LONGEST_BLOCK];
-    for (size_t i = 0; i < count; i++) samples[i] = block[i] >= 1 ? 32767 : block[i] < -1 ? -32768 : block[i] * 32768;
-    fwrite(samples, sizeof *samples, count, file);
-}
-
-int main(int count, char **paths) {
-    if (count != 5) return fputs("usage: example MODEL MIC FAR OUT\n", stderr), 2;
+int main(int count, char **arguments) {
+    if (count != 5 && count != 6) return fputs("usage: example MODEL MIC FAR OUT [RATE]\n", stderr), 2;
     static char bytes[LARGEST_MODEL];
-    FILE *stored = open_or_exit(paths[1], "rb");
-    const char *error = "there is no memory for a call";
+    FILE *stored = open_or_exit(arguments[1], "rb");
+    const char *error;
     diffaec_model *model = diffaec_model_open(bytes, fread(bytes, 1, sizeof bytes, stored), 0, &error);
     fclose(stored);
-    diffaec_call *call = model ? diffaec_call_new(model) : NULL;
-    if (!call) return fprintf(stderr, "%s: %s\n", paths[1], error), 1;
+    if (!model) return fprintf(stderr, "%s: %s\n", arguments[1], error), 1;
+    diffaec_settings settings = {.sample_rate = count == 6 ? atoi(arguments[5]) : 16000, .far_channels = 1};
+    diffaec_stream *stream = diffaec_stream_new(model, &settings, &error);
+    if (!stream) return fprintf(stderr, "%s\n", error), 1;
 
-    FILE *mics = open_or_exit(paths[2], "rb"), *fars = open_or_exit(paths[3], "rb");
-    FILE *outs = open_or_exit(paths[4], "wb");
-    float mic[LONGEST_BLOCK], played[LONGEST_BLOCK], out[LONGEST_BLOCK];
-    size_t block = diffaec_block(model), heard = 0;
+    FILE *mics = open_or_exit(arguments[2], "rb"), *fars = open_or_exit(arguments[3], "rb");
+    FILE *outs = open_or_exit(arguments[4], "wb");
+    /* The result is late. So its first samples are dropped, and silence at the end brings out its last. */
+    size_t early = diffaec_stream_latency(stream), owed = 0;
     do {
-        size_t before = heard; /* the output is one block late */
-        heard = read_block(mics, mic, block);
-        read_block(fars, played, block);
-        diffaec_process(call, mic, played, out, 1);
-        write_block(outs, out, before);
-    } while (heard);
+        int16_t mic[CHUNK] = {0}, played[CHUNK] = {0}, out[CHUNK];
+        owed += fread(mic, sizeof *mic, CHUNK, mics);
+        int has_far_end = fread(played, sizeof *played, CHUNK, fars) > 0;
+        diffaec_stream_process_int16(stream, mic, CHUNK, has_far_end ? played : NULL, CHUNK, out);
+        size_t dropped = early < CHUNK ? early : CHUNK, kept = owed < CHUNK - dropped ? owed : CHUNK - dropped;
+        fwrite(out + dropped, sizeof *out, kept, outs);
+        early -= dropped, owed -= kept;
+    } while (owed);
 
+    diffaec_stats stats;
+    diffaec_stream_stats(stream, &stats);
     puts(diffaec_instructions(model));
-    diffaec_call_free(call);
+    if (stats.echo_found) fprintf(stderr, "the echo came %.0f ms after the far end\n", stats.delay_ms);
+    diffaec_stream_free(stream);
     diffaec_model_free(model);
     return ferror(outs) | fclose(outs) | fclose(mics) | fclose(fars) ? 1 : 0;
 }

@@ -34,6 +34,19 @@ static inline float *push(Grid *grid) {
     return row(grid, 0);
 }
 
+/* Rows of floats that are no ring, and need not be aligned. */
+typedef struct {
+    float *data;
+    int stride;
+} Rows;
+
+static inline Rows rows_of(const Grid *grid, int first) { return (Rows){row(grid, first), grid->stride}; }
+static inline Rows rows_from(Rows rows, int first, int column) {
+    return (Rows){rows.data + (size_t)first * rows.stride + column, rows.stride};
+}
+
+static inline int most(int a, int b) { return a > b ? a : b; }
+static inline int least_of(int a, int b) { return a < b ? a : b; }
 static inline void copy(float *to, const float *from, int count) { memcpy(to, from, sizeof(float) * count); }
 static inline void clear(float *values, int count) { memset(values, 0, sizeof(float) * count); }
 

@@ -22,13 +22,16 @@ enum { CONTROLS = 4, EXPECTED = REFERENCES + 1, REGIONS = 3 };
 enum { PANEL = 64, TILE_CHANNELS = 4, TILE_BINS = 3 * WIDEST };
 /* And so many rows and outputs of a dense layer over the tokens. */
 enum { TILE_ROWS = 4, TILE_OUTPUTS = 2 * WIDEST };
+/* A vector of integers is scaled to this length. The product of two then fits 32 bits, whatever their size. */
+enum { INTEGER_NORM = 32700, INTEGER_PANEL = 32 };
 
 /* Weights lie in the order in which they are read: (panel, input, output in the panel). They stay in float16 if
- * the file has them so, since their cost is in reading them. */
+ * the file has them so, since their cost is in reading them. With `scales`, they are 16-bit integers instead:
+ * (panel, pair of inputs, output in the panel, input in the pair). See networks/integer_product.h. */
 typedef struct {
     int inputs, outputs, half;
     void *weights;
-    float *bias;
+    float *bias, *scales;
 } Dense;
 
 /* Likewise (tile, input, tap, channel in the tile). */
@@ -73,13 +76,26 @@ typedef struct {
     Convolution own, out;
 } TokenNetwork;
 
-typedef void Step(diffaec_call *call, float *out);
-Step diffaec_step_plain, diffaec_step_avx2, diffaec_step_neon;
+/* For real transforms of 2 `half` samples. */
+typedef struct {
+    int half, step;
+    const float *turns;      /* cos and sin of -pi k / half at every `step`-th pair, for k under 2 half */
+    const float *lane_turns; /* likewise of k times each lane's number, for k up to half */
+} Fourier;
+
+/* All that is compiled once for each kind of vector. See routines.h. */
+typedef struct {
+    const char *instructions;
+    void (*step)(diffaec_call *call, float *out);
+    void (*run)(diffaec_stream *stream, const float *mic, int samples, const float *far_end, int frames, float *out);
+    void (*take)(diffaec_stream *stream, const float *mic, int samples, float *far_end, int frames);
+    int (*echo_delay)(diffaec_call *call);
+} Routines;
+extern const Routines diffaec_plain, diffaec_avx2, diffaec_avx512, diffaec_neon;
 
 struct diffaec_model {
     Config config;
-    Step *step;
-    const char *instructions;
+    const Routines *routines;
     void *allocation;
 
     BandNetwork band;
@@ -87,7 +103,7 @@ struct diffaec_model {
     float *decay_profile;
 
     Grid window;
-    Grid turns;       /* cos and sin of -pi k / block, for k under 2 block */
+    Fourier fourier;
     Grid frequencies; /* radians per sample */
     Grid increments;  /* of the comfort noise's generator */
     Grid triangles;   /* (bands, bins) */
@@ -108,6 +124,16 @@ static inline Region region(const Config *config, int index) {
                     index * config->block / 4};
 }
 
+void diffaec_derive_sizes(Config *config);
 void diffaec_lay_out_tables(diffaec_model *model, Arena *arena);
+Fourier diffaec_lay_out_fourier(Arena *arena, int half);
+/* framing.Stft's root of a Hann window. Its squares overlap to one. */
+Grid diffaec_lay_out_window(Arena *arena, int half);
+static inline Grid take_fourier_room(Arena *arena, int half) {
+    return take_grid(arena, 2, 2 * WIDEST * round_up(half + 1, WIDEST));
+}
+
+/* For tests and benchmarks, and not part of the interface: "avx2" keeps a new model from using AVX-512. */
+DIFFAEC_API void diffaec_model_limit(diffaec_model *model, const char *instructions);
 
 #endif

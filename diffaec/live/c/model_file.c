@@ -15,7 +15,7 @@ enum { REVISION = 1 };
 typedef struct {
     TensorFile file;
     Text fields;
-    int fields_read, tensors_read, failed, keeps_half;
+    int fields_read, tensors_read, failed, keeps_half, has_integers;
     Arena arena;
     char name[96];
 } Reader;
@@ -45,7 +45,7 @@ static int flag_field(Reader *reader, const char *name, int fallback) {
     return equals(text, "true");
 }
 
-static void derive_sizes(Config *config) {
+void diffaec_derive_sizes(Config *config) {
     config->bins = config->block + 1, config->delay_line = config->delay_blocks + 1;
     config->probes = (config->block * 13 / 32 - first_probe(config) + 1) / 2;
     config->cues = CUES + config->envelopes * MORE_CUES, config->tokens = config->block / (2 * TOKEN_BINS);
@@ -61,7 +61,7 @@ static const char *read_config(Reader *reader, Config *config) {
 #define WHOLE(name, ...) config->name = whole_field(reader, #name, __VA_ARGS__);
 #define REAL(name, ...) config->name = real_field(reader, #name, __VA_ARGS__);
     CONFIG_FIELDS(FLAG, WHOLE, REAL)
-    derive_sizes(config);
+    diffaec_derive_sizes(config);
     Text network = member(reader->fields, "network");
     config->band_network = !present(network) || equals(network, "\"bands\"");
     config->token_network = equals(network, "\"tokens\"");
@@ -109,12 +109,24 @@ static float *read_array(Reader *reader, const char *name, int rows, int columns
     return values;
 }
 
-/* `suffix` follows "weight" and "bias", as in a GRU. */
-static Dense read_dense(Reader *reader, const char *pattern, int layer, const char *suffix, int inputs, int outputs) {
-    char ending[32];
-    snprintf(ending, sizeof ending, "weight%s", suffix);
-    const Tensor *tensor = find(reader, named(reader, pattern, layer, ending), outputs, inputs, 1);
-    Dense dense = {inputs, outputs, tensor && reader->keeps_half && tensor->width == 2, NULL, NULL};
+static Dense as_integers(Reader *reader, const Tensor *tensor, int inputs, int outputs) {
+    Dense dense = {inputs, outputs, 0, NULL, NULL, take(&reader->arena, sizeof(float) * round_up(outputs, PANEL))};
+    int16_t *weights = dense.weights = take(&reader->arena, (size_t)2 * inputs * round_up(outputs, INTEGER_PANEL));
+    COUNT (output, tensor ? outputs : 0) {
+        size_t first = (size_t)output * inputs, panel = (size_t)(output - output % INTEGER_PANEL) * inputs;
+        double squares = 1e-60;
+        COUNT (i, inputs) squares += pow(element(tensor, first + i), 2);
+        double scale = sqrt(squares) / INTEGER_NORM;
+        COUNT (i, inputs)
+            weights[panel + (i - i % 2) * INTEGER_PANEL + output % INTEGER_PANEL * 2 + i % 2] =
+                (int16_t)lrint(element(tensor, first + i) / scale);
+        dense.scales[output] = (float)scale;
+    }
+    return dense;
+}
+
+static Dense as_floats(Reader *reader, const Tensor *tensor, int inputs, int outputs) {
+    Dense dense = {inputs, outputs, tensor && reader->keeps_half && tensor->width == 2, NULL, NULL, NULL};
     dense.weights = take(&reader->arena, (size_t)inputs * round_up(outputs, PANEL) * (dense.half ? 2 : 4));
     COUNT (output, tensor ? outputs : 0)
         COUNT (input, inputs) {
@@ -125,17 +137,31 @@ static Dense read_dense(Reader *reader, const char *pattern, int layer, const ch
             else
                 ((float *)dense.weights)[to] = element(tensor, from);
         }
+    return dense;
+}
+
+/* Whether a layer is applied to one vector, or to a row for each token. */
+typedef enum { ONCE, BY_TOKEN } Use;
+
+/* `suffix` follows "weight" and "bias", as in a GRU. */
+static Dense read_dense(Reader *reader, Use use, const char *pattern, int layer, const char *suffix, int inputs,
+                        int outputs) {
+    char ending[32];
+    snprintf(ending, sizeof ending, "weight%s", suffix);
+    const Tensor *tensor = find(reader, named(reader, pattern, layer, ending), outputs, inputs, 1);
+    int in_integers = use == BY_TOKEN && reader->has_integers && inputs % WIDEST == 0;
+    Dense dense = (in_integers ? as_integers : as_floats)(reader, tensor, inputs, outputs);
     snprintf(ending, sizeof ending, "bias%s", suffix);
     dense.bias = read_array(reader, named(reader, pattern, layer, ending), outputs, 1, 1);
     return dense;
 }
 
 /* Layer `depth` of a stack of GRUs. */
-static Gru read_gru(Reader *reader, const char *pattern, int layer, int depth, int inputs, int width) {
+static Gru read_gru(Reader *reader, Use use, const char *pattern, int layer, int depth, int inputs, int width) {
     char suffixes[2][20];
     COUNT (i, 2) snprintf(suffixes[i], sizeof suffixes[i], "_%ch_l%d", "ih"[i], depth);
-    Dense from_input = read_dense(reader, pattern, layer, suffixes[0], inputs, 3 * width);
-    return (Gru){from_input, read_dense(reader, pattern, layer, suffixes[1], width, 3 * width)};
+    Dense from_input = read_dense(reader, use, pattern, layer, suffixes[0], inputs, 3 * width);
+    return (Gru){from_input, read_dense(reader, use, pattern, layer, suffixes[1], width, 3 * width)};
 }
 
 static Norm read_norm(Reader *reader, const char *pattern, int layer, int width) {
@@ -162,9 +188,10 @@ static void read_band_network(BandNetwork *network, const Config *config, Reader
     int bands = config->bands, width = config->width, channels = config->channels,
         expected = config->leakage * EXPECTED;
     int features = (8 + 2 * config->envelopes + expected) * bands + config->cues;
-    network->encode = read_dense(reader, "postfilter.encode.", 0, "", features, width);
-    COUNT (layer, config->layers) network->gru[layer] = read_gru(reader, "postfilter.gru.", 0, layer, width, width);
-    network->decode = read_dense(reader, "postfilter.decode.", 0, "", width, (1 + PER_BAND + CONTROLS) * bands);
+    network->encode = read_dense(reader, ONCE, "postfilter.encode.", 0, "", features, width);
+    COUNT (layer, config->layers)
+        network->gru[layer] = read_gru(reader, ONCE, "postfilter.gru.", 0, layer, width, width);
+    network->decode = read_dense(reader, ONCE, "postfilter.decode.", 0, "", width, (1 + PER_BAND + CONTROLS) * bands);
     network->refiner[0] =
         read_convolution(reader, "postfilter.refiner.first.", 6 + PER_BAND + MEMORIES + expected, channels, 3, 1, 1);
     network->refiner[1] = read_convolution(reader, "postfilter.refiner.second.", channels, channels, 3, 2, 1);
@@ -176,28 +203,29 @@ static void read_token_network(TokenNetwork *network, const Config *config, Read
     int tokens = config->tokens, width = config->width, channels = config->channels, summary = config->summary_width;
     COUNT (i, REGIONS) {
         int size = region(config, i).size;
-        network->encode[i] = read_dense(reader, "postfilter.encode.%d.", i, "", BIN_FEATURES_COUNT * size, width);
-        network->decode[i] = read_dense(reader, "postfilter.decode.%d.", i, "", width, channels * size);
+        network->encode[i] =
+            read_dense(reader, BY_TOKEN, "postfilter.encode.%d.", i, "", BIN_FEATURES_COUNT * size, width);
+        network->decode[i] = read_dense(reader, BY_TOKEN, "postfilter.decode.%d.", i, "", width, channels * size);
     }
-    network->side = read_dense(reader, "postfilter.side.", 0, "", 2 + config->cues, width);
+    network->side = read_dense(reader, BY_TOKEN, "postfilter.side.", 0, "", 2 + config->cues, width);
     network->position = read_array(reader, "postfilter.position", tokens, width, 1);
     COUNT (i, config->layers) {
         TokenLayer *layer = &network->layers[i];
         layer->mix_norm = read_norm(reader, "postfilter.layers.%d.mix_norm.", i, width);
         layer->gru_norm = read_norm(reader, "postfilter.layers.%d.gru_norm.", i, width);
-        layer->project = read_dense(reader, "postfilter.layers.%d.project.", i, "", width, width);
-        layer->gru = read_gru(reader, "postfilter.layers.%d.gru.", i, 0, width, width);
+        layer->project = read_dense(reader, BY_TOKEN, "postfilter.layers.%d.project.", i, "", width, width);
+        layer->gru = read_gru(reader, BY_TOKEN, "postfilter.layers.%d.gru.", i, 0, width, width);
         layer->mix =
             read_array(reader, named(reader, "postfilter.layers.%d.", i, "mix"), TOKEN_NETWORK_HEADS, tokens, tokens);
     }
-    network->gather = read_dense(reader, "postfilter.summary.gather.", 0, "", width, SHARED);
-    network->summary = read_gru(reader, "postfilter.summary.gru.", 0, 0, tokens * SHARED, summary);
-    network->deal = read_dense(reader, "postfilter.summary.deal.", 0, "", summary, tokens * SHARED);
-    network->widen = read_dense(reader, "postfilter.summary.widen.", 0, "", SHARED, width);
+    network->gather = read_dense(reader, BY_TOKEN, "postfilter.summary.gather.", 0, "", width, SHARED);
+    network->summary = read_gru(reader, ONCE, "postfilter.summary.gru.", 0, 0, tokens * SHARED, summary);
+    network->deal = read_dense(reader, ONCE, "postfilter.summary.deal.", 0, "", summary, tokens * SHARED);
+    network->widen = read_dense(reader, BY_TOKEN, "postfilter.summary.widen.", 0, "", SHARED, width);
     network->norm = read_norm(reader, "postfilter.norm.", 0, width);
     network->own = read_convolution(reader, "postfilter.own.", BIN_FEATURES_COUNT, channels, 1, 1, 0);
     network->out = read_convolution(reader, "postfilter.out.", channels, TOKEN_NETWORK_BIN_OUTPUTS, 1, 1, 1);
-    network->steer = read_dense(reader, "postfilter.steer.", 0, "", width, CONTROLS);
+    network->steer = read_dense(reader, BY_TOKEN, "postfilter.steer.", 0, "", width, CONTROLS);
 }
 
 static void lay_out(diffaec_model *model, Reader *reader) {
@@ -209,16 +237,25 @@ static void lay_out(diffaec_model *model, Reader *reader) {
 }
 
 static void choose_instructions(diffaec_model *model, int plain) {
-    model->step = diffaec_step_plain, model->instructions = "plain";
+    model->routines = &diffaec_plain;
     if (plain) return;
 #if defined(HAS_AVX2)
     unsigned a, b, c = 0, d;
     __get_cpuid(1, &a, &b, &c, &d);
-    if (__builtin_cpu_supports("avx2") && c & bit_FMA && c & bit_F16C)
-        model->step = diffaec_step_avx2, model->instructions = "avx2";
+    if (!__builtin_cpu_supports("avx2") || !(c & bit_FMA) || !(c & bit_F16C)) return;
+    int is_wide = __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") &&
+                  __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vnni");
+    model->routines = is_wide ? &diffaec_avx512 : &diffaec_avx2;
 #elif defined(HAS_NEON)
-    model->step = diffaec_step_neon, model->instructions = "neon";
+    model->routines = &diffaec_neon;
 #endif
+}
+
+void diffaec_model_limit(diffaec_model *model, const char *instructions) {
+#ifdef HAS_AVX2
+    if (model->routines == &diffaec_avx512 && !strcmp(instructions, "avx2")) model->routines = &diffaec_avx2;
+#endif
+    (void)model, (void)instructions;
 }
 
 static const char *read_model(diffaec_model *model, Reader *reader, const void *bytes, size_t size) {
@@ -245,7 +282,8 @@ diffaec_model *diffaec_model_open(const void *bytes, size_t size, int plain, con
     const char *cause = "does not fit in memory";
     if (model && reader) {
         choose_instructions(model, plain);
-        reader->keeps_half = model->step != diffaec_step_plain;
+        reader->keeps_half = model->routines != &diffaec_plain;
+        reader->has_integers = !strncmp(model->routines->instructions, "avx", 3);
         cause = read_model(model, reader, bytes, size);
     }
     free(reader);
@@ -262,4 +300,4 @@ void diffaec_model_free(diffaec_model *model) {
 
 int diffaec_block(const diffaec_model *model) { return model->config.block; }
 int diffaec_far_channels(const diffaec_model *model) { return model->config.far_channels; }
-const char *diffaec_instructions(const diffaec_model *model) { return model->instructions; }
+const char *diffaec_instructions(const diffaec_model *model) { return model->routines->instructions; }

@@ -92,6 +92,12 @@ static inline vec vlog(vec a) {
 }
 #endif
 
+#ifdef __GNUC__
+#define UNROLLED _Pragma("GCC unroll 16")
+#else
+#define UNROLLED
+#endif
+
 /* Over the vectors that cover `count` floats. */
 #define EACH(k, count) for (int k = 0, k##_end = ((count) + LANES - 1) / LANES; k < k##_end; k++)
 
@@ -104,10 +110,22 @@ static inline vec unaligned(const float *at) {
 static inline vec vabs(vec a) { return vmax(a, -a); }
 static inline vec vclamp(vec a, float low, float high) { return vmin(vmax(a, splat(low)), splat(high)); }
 static inline vec sigmoid(vec a) { return 1 / (1 + vexp(-a)); }
-static inline vec vtanh(vec a) { return 2 * sigmoid(2 * a) - 1; }
+/* For a network's gates: Lambert's continued fraction, which is within 1e-4, and costs half as much as `vexp`. */
+static inline vec vtanh(vec a) {
+    vec x = vclamp(a, -4.97f, 4.97f), xx = x * x;
+    return x * (135135 + xx * (17325 + xx * (378 + xx))) / (135135 + xx * (62370 + xx * (3150 + xx * 28)));
+}
+static inline vec gate(vec a) { return 0.5f + 0.5f * vtanh(0.5f * a); }
 static inline float larger(float a, float b) { return a > b ? a : b; }
 static inline float smaller(float a, float b) { return a < b ? a : b; }
 static inline float clamp(float a, float low, float high) { return smaller(larger(a, low), high); }
+
+/* Lane i is the total of `sums[i]`, which are spoilt. */
+static inline vec totals(vec sums[LANES]) {
+    transpose(sums);
+    UNROLLED for (int step = LANES / 2; step; step /= 2) UNROLLED COUNT (i, step) sums[i] += sums[i + step];
+    return sums[0];
+}
 
 /* Of a row whose padding is zero. */
 static inline float sum_of(const vec *values, int count) {

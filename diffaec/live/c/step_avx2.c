@@ -1,5 +1,5 @@
-/* The step for x86 with AVX2. Only this file is compiled for it, and it runs only where the processor has it. */
-#include "model.h"
+/* For x86 with AVX2. Only this file is compiled for that, and it runs only where the processor has it. */
+#include "stream.h"
 
 #ifdef HAS_AVX2
 #include <immintrin.h>
@@ -10,9 +10,9 @@
 #endif
 
 #define USE_AVX2
-#include "device_canceller.h"
-
-void diffaec_step_avx2(diffaec_call *call, float *out) { step(call, out); }
+#define ROUTINES diffaec_avx2
+#define INSTRUCTIONS "avx2"
+#include "routines.h"
 
 #ifdef __clang__
 #pragma clang attribute pop

@@ -1,9 +1,9 @@
-/* The step for 64-bit ARM. */
-#include "model.h"
+/* For 64-bit ARM. */
+#include "stream.h"
 
 #ifdef HAS_NEON
 #define USE_NEON
-#include "device_canceller.h"
-
-void diffaec_step_neon(diffaec_call *call, float *out) { step(call, out); }
+#define ROUTINES diffaec_neon
+#define INSTRUCTIONS "neon"
+#include "routines.h"
 #endif

@@ -1,4 +1,4 @@
-/* The step without vector instructions. */
-#include "device_canceller.h"
-
-void diffaec_step_plain(diffaec_call *call, float *out) { step(call, out); }
+/* Without vector instructions. */
+#define ROUTINES diffaec_plain
+#define INSTRUCTIONS "plain"
+#include "routines.h"

@@ -3,14 +3,24 @@
 
 #include "model.h"
 
-/* framing.Stft, with the root of a Hann window. Its squares overlap to one. */
-static void fill_windows(diffaec_model *model) {
+Fourier diffaec_lay_out_fourier(Arena *arena, int half) {
+    float *turns = take(arena, sizeof(float) * 4 * half), *lanes = take(arena, sizeof(float) * 2 * WIDEST * (half + 1));
+    COUNT (k, turns ? 2 * half : 0)
+        turns[2 * k] = (float)cos(PI * k / half), turns[2 * k + 1] = (float)-sin(PI * k / half);
+    COUNT (k, turns ? half + 1 : 0)
+        COUNT (lane, WIDEST)
+            COUNT (part, 2) lanes[(2 * k + part) * WIDEST + lane] = turns[k * lane % (2 * half) * 2 + part];
+    return (Fourier){half, 1, turns, lanes};
+}
+
+Grid diffaec_lay_out_window(Arena *arena, int half) {
+    Grid window = take_grid(arena, 1, 2 * half);
+    COUNT (i, window.data ? 2 * half : 0) window.data[i] = (float)sin(PI * i / (2 * half));
+    return window;
+}
+
+static void fill_bins(diffaec_model *model) {
     int block = model->config.block;
-    COUNT (i, 2 * block) {
-        model->window.data[i] = (float)sin(PI * i / (2 * block));
-        row(&model->turns, 0)[i] = (float)cos(PI * i / block);
-        row(&model->turns, 1)[i] = (float)-sin(PI * i / block);
-    }
     COUNT (k, model->config.bins) {
         model->frequencies.data[k] = (float)(PI * k / block);
         model->increments.data[k] =
@@ -57,13 +67,13 @@ static void fill_tokens(diffaec_model *model) {
 
 void diffaec_lay_out_tables(diffaec_model *model, Arena *arena) {
     const Config *config = &model->config;
-    model->window = take_grid(arena, 1, 2 * config->block);
-    model->turns = take_grid(arena, 2, 2 * config->block);
+    model->window = diffaec_lay_out_window(arena, config->block);
+    model->fourier = diffaec_lay_out_fourier(arena, config->block);
     model->frequencies = take_grid(arena, 1, model->config.bins);
     model->increments = take_grid(arena, 1, model->config.bins);
     model->triangles = take_grid(arena, config->bands, model->config.bins);
     model->bands = take(arena, sizeof(Band) * config->bands);
     model->bands_to_tokens = take_grid(arena, config->bands, config->tokens);
-    if (arena->memory) fill_windows(model), fill_bands(model);
+    if (arena->memory) fill_bins(model), fill_bands(model);
     if (arena->memory && config->token_network) fill_tokens(model);
 }

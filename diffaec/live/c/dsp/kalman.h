@@ -24,11 +24,11 @@ static void pad_frame(diffaec_call *call, int signal) { clear(frame(call, signal
 static void constrain(diffaec_call *call, const Spectra *weights) {
     int block = call->model->config.block, partitions = weights->real.rows;
     for (int first = 0; first < partitions; first += LANES) {
-        Buffers both = buffers(call);
+        Buffers both = buffers(&call->work.transform);
         load_spectra(both, weights, first, partitions);
-        both = inverse_in_lanes(call->model, both);
+        both = inverse_in_lanes(&call->model->fourier, both);
         memset(both.now + block / 2, 0, sizeof(cvec) * block / 2);
-        store_spectra(forward_in_lanes(call->model, both), weights, first, partitions);
+        store_spectra(forward_in_lanes(&call->model->fourier, both), weights, first, partitions);
     }
 }
 

@@ -3,6 +3,7 @@
 #define DIFFAEC_LAYERS_H
 
 #include "../dsp/framing.h"
+#include "integer_product.h"
 
 static inline vec weight_at(const void *weights, size_t index, int half) {
 #if LANES > 1
@@ -65,8 +66,8 @@ static void along_frequency(const Convolution *layer, const Grid *from, const Gr
 static inline void gru_gates(const float *from_input, const float *from_hidden, vec *hidden, int width) {
     EACH (k, width) {
         const float *input = from_input + k * LANES, *state = from_hidden + k * LANES;
-        vec reset = sigmoid(unaligned(input) + unaligned(state));
-        vec keep = sigmoid(unaligned(input + width) + unaligned(state + width));
+        vec reset = gate(unaligned(input) + unaligned(state));
+        vec keep = gate(unaligned(input + width) + unaligned(state + width));
         vec fresh = vtanh(unaligned(input + 2 * width) + reset * unaligned(state + 2 * width));
         hidden[k] = fresh + keep * (hidden[k] - fresh);
     }
@@ -76,17 +77,6 @@ static void gru_step(diffaec_call *call, const Gru *gru, const float *inputs, co
     float *from_input = row(&call->work.gates, 0), *from_hidden = row(&call->work.gates, 1);
     dense(&gru->from_input, inputs, from_input), dense(&gru->from_hidden, hidden->data, from_hidden);
     gru_gates(from_input, from_hidden, vrow(hidden, 0), hidden->columns);
-}
-
-/* Rows of floats that are no ring, and need not be aligned. */
-typedef struct {
-    float *data;
-    int stride;
-} Rows;
-
-static inline Rows rows_of(const Grid *grid, int first) { return (Rows){row(grid, first), grid->stride}; }
-static inline Rows rows_from(Rows rows, int first, int column) {
-    return (Rows){rows.data + (size_t)first * rows.stride + column, rows.stride};
 }
 
 /* A tile of `left` (rows, count) times `right` (count, outputs), plus `bias` if there is one. */
@@ -119,7 +109,14 @@ static inline void dense_rows_as(const Dense *layer, Rows from, int rows, Rows t
 }
 
 /* `dense` for each of several rows. It reads and writes whole tiles. */
-static void dense_rows(const Dense *layer, Rows from, int rows, Rows to) {
+static void dense_rows(Work *work, const Dense *layer, Rows from, int rows, Rows to) {
+#ifdef USE_AVX2
+    if (layer->scales) {
+        integer_product(layer, from, rows, to, &work->integers);
+        return;
+    }
+#endif
+    (void)work;
     if (layer->half)
         dense_rows_as(layer, from, rows, to, 1);
     else
@@ -137,18 +134,30 @@ static void across_tokens(const float *matrices, int heads, const Grid *from, co
             }
 }
 
-/* torch's LayerNorm, for a width of whole vectors. */
+/* torch's LayerNorm, for a width of whole vectors, and rows up to a multiple of LANES. */
 static void normalise(const Norm *norm, const Grid *from, const Grid *to, int rows, int width) {
-    COUNT (r, rows) {
-        const vec *values = vrow(from, r);
-        vec squares = splat(0), *result = vrow(to, r);
-        float mean = sum_of(values, width) / width;
-        EACH (k, width) squares += (values[k] - mean) * (values[k] - mean);
-        float scale = 1 / sqrtf(total(squares) / width + 1e-5f);
-        EACH (k, width) result[k] = (values[k] - mean) * scale * ((vec *)norm->weight)[k] + ((vec *)norm->bias)[k];
+    for (int first = 0; first < rows; first += LANES) {
+        const vec *values = vrow(from, first);
+        int stride = from->stride / LANES;
+        vec sums[LANES], found;
+        float means[LANES], scales[LANES];
+        UNROLLED COUNT (r, LANES) sums[r] = splat(0);
+        EACH (k, width) UNROLLED COUNT (r, LANES) sums[r] += values[r * stride + k];
+        found = totals(sums) / (float)width, memcpy(means, &found, sizeof found);
+        UNROLLED COUNT (r, LANES) sums[r] = splat(0);
+        EACH (k, width)
+            UNROLLED COUNT (r, LANES) sums[r] +=
+                (values[r * stride + k] - means[r]) * (values[r * stride + k] - means[r]);
+        found = 1 / vsqrt(totals(sums) / (float)width + 1e-5f), memcpy(scales, &found, sizeof found);
+        vec *result = vrow(to, first);
+        EACH (k, width) {
+            vec weight = ((vec *)norm->weight)[k], bias = ((vec *)norm->bias)[k];
+            UNROLLED COUNT (r, LANES) result[r * stride + k] =
+                (values[r * stride + k] - means[r]) * scales[r] * weight + bias;
+        }
     }
 }
 
-static inline vec silu(vec value) { return value * sigmoid(value); }
+static inline vec silu(vec value) { return value * gate(value); }
 
 #endif

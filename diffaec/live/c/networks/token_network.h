@@ -5,51 +5,53 @@
 #include "../dsp/control.h"
 #include "bin_features.h"
 
-/* Over the vectors of each token. */
-#define EACH_OF_TOKENS(token, k, config) \
-    COUNT (token, (config)->tokens)      \
-        EACH (k, (config)->width)
-
 static void encode_tokens(diffaec_call *call) {
     const Config *config = &call->model->config;
     const TokenNetwork *network = &call->model->token;
     Work *work = &call->work;
     COUNT (index, REGIONS) {
         Region part = region(config, index);
-        COUNT (token, part.tokens)
-            COUNT (feature, BIN_FEATURES_COUNT) {
-                const float *from = (float *)channel(&work->channels[0], feature) + part.first_bin + token * part.size;
-                float *to = row(&work->grouped, token) + feature * part.size;
-                for (int k = 0; k < part.size; k += TOKEN_BINS) copy(to + k, from + k, TOKEN_BINS);
-            }
-        dense_rows(&network->encode[index], rows_of(&work->grouped, 0), part.tokens,
+        int stride = work->channels[0].stride;
+        for (int bin = 0; bin < part.tokens * part.size; bin += TOKEN_BINS) {
+            const float *from = (float *)channel(&work->channels[0], 0) + part.first_bin + bin;
+            float *to = row(&work->grouped, bin / part.size) + bin % part.size;
+            COUNT (feature, BIN_FEATURES_COUNT) copy(to + feature * part.size, from + feature * stride, TOKEN_BINS);
+        }
+        dense_rows(work, &network->encode[index], rows_of(&work->grouped, 0), part.tokens,
                    rows_of(&work->tokens, part.first_token));
     }
     token_features(call, &work->grouped);
-    dense_rows(&network->side, rows_of(&work->grouped, 0), config->tokens, rows_of(&work->projected, 0));
-    EACH_OF_TOKENS (token, k, config) {
-        vec position = ((vec *)(network->position + token * config->width))[k], *values = vrow(&work->tokens, token);
-        values[k] = silu(values[k] + position + vrow(&work->projected, token)[k]);
+    dense_rows(work, &network->side, rows_of(&work->grouped, 0), config->tokens, rows_of(&work->projected, 0));
+    COUNT (token, config->tokens) {
+        vec *values = vrow(&work->tokens, token), *side = vrow(&work->projected, token);
+        const vec *position = (vec *)(network->position + token * config->width);
+        EACH (k, config->width) values[k] = silu(values[k] + position[k] + side[k]);
     }
 }
 
 static void add_to_tokens(diffaec_call *call, const Grid *more) {
-    EACH_OF_TOKENS (token, k, &call->model->config) vrow(&call->work.tokens, token)[k] += vrow(more, token)[k];
+    COUNT (token, call->model->config.tokens) {
+        vec *values = vrow(&call->work.tokens, token), *added = vrow(more, token);
+        EACH (k, call->model->config.width) values[k] += added[k];
+    }
 }
 
 static void token_layer(diffaec_call *call, const TokenLayer *layer, const Grid *hidden) {
     const Config *config = &call->model->config;
     Work *work = &call->work;
     normalise(&layer->mix_norm, &work->tokens, &work->normed, config->tokens, config->width);
-    dense_rows(&layer->project, rows_of(&work->normed, 0), config->tokens, rows_of(&work->projected, 0));
-    EACH_OF_TOKENS (token, k, config) vrow(&work->projected, token)[k] = silu(vrow(&work->projected, token)[k]);
+    dense_rows(work, &layer->project, rows_of(&work->normed, 0), config->tokens, rows_of(&work->projected, 0));
+    COUNT (token, config->tokens) {
+        vec *values = vrow(&work->projected, token);
+        EACH (k, config->width) values[k] = silu(values[k]);
+    }
     across_tokens(layer->mix, TOKEN_NETWORK_HEADS, &work->projected, &work->normed, config->tokens, config->width);
     add_to_tokens(call, &work->normed);
 
     normalise(&layer->gru_norm, &work->tokens, &work->normed, config->tokens, config->width);
     const Grid *gates = work->token_gates;
-    dense_rows(&layer->gru.from_input, rows_of(&work->normed, 0), config->tokens, rows_of(&gates[0], 0));
-    dense_rows(&layer->gru.from_hidden, rows_of(hidden, 0), config->tokens, rows_of(&gates[1], 0));
+    dense_rows(work, &layer->gru.from_input, rows_of(&work->normed, 0), config->tokens, rows_of(&gates[0], 0));
+    dense_rows(work, &layer->gru.from_hidden, rows_of(hidden, 0), config->tokens, rows_of(&gates[1], 0));
     COUNT (token, config->tokens)
         gru_gates(row(&gates[0], token), row(&gates[1], token), vrow(hidden, token), config->width);
     add_to_tokens(call, hidden);
@@ -61,12 +63,18 @@ static void summarise(diffaec_call *call) {
     Work *work = &call->work;
     int tokens = call->model->config.tokens;
     Rows flat = {work->features.data, SHARED};
-    dense_rows(&network->gather, rows_of(&work->tokens, 0), tokens, rows_of(&work->projected, 0));
+    dense_rows(work, &network->gather, rows_of(&work->tokens, 0), tokens, rows_of(&work->projected, 0));
     COUNT (token, tokens) copy(flat.data + token * SHARED, row(&work->projected, token), SHARED);
     gru_step(call, &network->summary, flat.data, &call->postfilter.network.summary);
     dense(&network->deal, call->postfilter.network.summary.data, flat.data);
-    dense_rows(&network->widen, flat, tokens, rows_of(&work->projected, 0));
+    dense_rows(work, &network->widen, flat, tokens, rows_of(&work->projected, 0));
     add_to_tokens(call, &work->projected);
+}
+
+static inline void add_four(float *to, const float *from) {
+    float sums[TOKEN_BINS];
+    COUNT (i, TOKEN_BINS) sums[i] = to[i] + from[i];
+    memcpy(to, sums, sizeof sums);
 }
 
 /* From the normalised tokens and the bins' features to the outputs, in the first grid of channels. */
@@ -77,34 +85,37 @@ static void decode_tokens(diffaec_call *call) {
     along_frequency(&network->own, &work->channels[0], &work->channels[1], config->block, -INFINITY);
     COUNT (index, REGIONS) {
         Region part = region(config, index);
-        dense_rows(&network->decode[index], rows_of(&work->normed, part.first_token), part.tokens,
+        dense_rows(work, &network->decode[index], rows_of(&work->normed, part.first_token), part.tokens,
                    rows_of(&work->grouped, 0));
-        COUNT (token, part.tokens)
-            COUNT (c, config->channels) {
-                const float *restrict from = row(&work->grouped, token) + c * part.size;
-                float *restrict to = (float *)channel(&work->channels[1], c) + part.first_bin + token * part.size;
-                for (int k = 0; k < part.size; k += TOKEN_BINS)
-                    COUNT (i, TOKEN_BINS) to[k + i] += from[k + i];
-            }
+        int stride = work->channels[1].stride, channels = config->channels;
+        for (int bin = 0; bin < part.tokens * part.size; bin += TOKEN_BINS) {
+            const float *from = row(&work->grouped, bin / part.size) + bin % part.size;
+            float *to = (float *)channel(&work->channels[1], 0) + part.first_bin + bin;
+            COUNT (c, channels) add_four(to + c * stride, from + c * part.size);
+        }
     }
-    COUNT (c, config->channels)
-        EACH (k, config->block) channel(&work->channels[1], c)[k] = vmax(channel(&work->channels[1], c)[k], splat(0));
+    COUNT (c, config->channels) {
+        vec *values = channel(&work->channels[1], c);
+        EACH (k, config->block) values[k] = vmax(values[k], splat(0));
+    }
     along_frequency(&network->out, &work->channels[1], &work->channels[0], config->block, -INFINITY);
 }
 
 static void steer(diffaec_call *call) {
     const Config *config = &call->model->config;
     Work *work = &call->work;
-    dense_rows(&call->model->token.steer, rows_of(&work->normed, 0), config->tokens, rows_of(&work->projected, 0));
+    dense_rows(work, &call->model->token.steer, rows_of(&work->normed, 0), config->tokens,
+               rows_of(&work->projected, 0));
     COUNT (index, REGIONS) {
         Region part = region(config, index);
         COUNT (token, part.tokens) {
             vec *factors = vrow(&work->projected, part.first_token + token);
             EACH (k, CONTROLS) factors[k] = as_factor(factors[k]);
-            COUNT (i, CONTROLS)
-                COUNT (k, part.size)
-                    row(&work->steering, NEAR_FACTOR + i)[part.first_bin + token * part.size + k] =
-                        ((float *)factors)[i];
+            COUNT (i, CONTROLS) {
+                float factor = ((float *)factors)[i], four[TOKEN_BINS] = {factor, factor, factor, factor};
+                float *to = row(&work->steering, NEAR_FACTOR + i) + part.first_bin + token * part.size;
+                for (int k = 0; k < part.size; k += TOKEN_BINS) memcpy(to + k, four, sizeof four);
+            }
         }
     }
     COUNT (i, CONTROLS)

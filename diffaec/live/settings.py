@@ -1,0 +1,68 @@
+"""The rates and sizes of a stream, and the latency that follows from them."""
+
+import math
+from dataclasses import dataclass
+
+from diffaec.config import SAMPLE_RATE, checked_rate
+
+LONGEST_HOLD_MS = 2000
+QUEUE_SECONDS, LONGEST_QUEUE_SECONDS = 120.0, 3600
+HALF_WIDTH = 24  # of a resampling filter, in samples of the lower rate
+
+
+def rounded_up(count: int, new_rate: int, rate: int) -> int:
+    """How many samples at `new_rate` have begun within `count` at `rate`."""
+    return -(-count * new_rate // rate)
+
+
+@dataclass(frozen=True)
+class Settings:
+    block: int
+    rate: int
+    far_rate: int
+    far_channels: int
+    hold_ms: float
+    queue_seconds: float
+
+    def __post_init__(self) -> None:
+        for name in ("rate", "far_rate"):
+            object.__setattr__(self, name, checked_rate(getattr(self, name)))
+        if not 0 <= self.hold_ms <= LONGEST_HOLD_MS:
+            raise ValueError(f"hold_ms must be from 0 to {LONGEST_HOLD_MS}, got {self.hold_ms!r}")
+        if not 0 < self.queue_seconds < math.inf:
+            raise ValueError(f"queue_seconds must be above 0, got {self.queue_seconds!r}")
+        object.__setattr__(self, "queue_seconds", min(self.queue_seconds, LONGEST_QUEUE_SECONDS))
+
+    @property
+    def slack(self) -> int:
+        """By how many samples the far end may be ahead of the microphone or behind it, as chunks are rounded."""
+        return 1 + rounded_up(1, self.far_rate, self.rate) if self.far_rate != self.rate else 0
+
+    @property
+    def far_delay(self) -> int:
+        """Of the far end on its way to `rate`. The microphone waits as long."""
+        if self.far_rate == self.rate:
+            return 0
+        filtering = rounded_up(HALF_WIDTH, self.rate, min(self.rate, self.far_rate))
+        return filtering + rounded_up(self.slack, self.rate, self.far_rate)
+
+    @property
+    def hold(self) -> int:
+        return round(self.hold_ms * self.rate / 1000) + self.far_delay
+
+    @property
+    def block_latency(self) -> int:
+        """At 16 kHz. Up to a block less one sample must be collected, and overlap-add takes one block more."""
+        return 2 * self.block - 1
+
+    @property
+    def path_latency(self) -> int:
+        """At `rate`, from behind the hold."""
+        if self.rate == SAMPLE_RATE:
+            return self.block_latency
+        lower = min(self.rate, SAMPLE_RATE)
+        return rounded_up(2 * HALF_WIDTH * SAMPLE_RATE + self.block_latency * lower, self.rate, lower * SAMPLE_RATE)
+
+    @property
+    def latency(self) -> int:
+        return self.hold + self.path_latency
