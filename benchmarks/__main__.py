@@ -24,9 +24,10 @@ QUESTIONS = {
     "speed": "the cost of training and of live use",
     "feed": "how fast scenes are mixed",
     "length": "the memory and time of cleaning long files",
+    "tables": "run the manual's commands, and write their tables into it",
 }
 SPLITS = ("valid", "hard", "fullband", "test")  # only the real calls have the middle two
-WITHOUT_DATA = ("speed", "length")
+WITHOUT_DATA = ("speed", "length", "tables")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -40,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         if name not in WITHOUT_DATA:
             question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
-        if name not in ("length", "meeting"):  # they time the command, which runs on the CPU
+        if name not in ("length", "meeting", "high_band", "tables"):  # they run other processes, on the CPU
             question.add_argument("--device", default="auto" if name == "study" else "cpu", help="cpu, cuda or auto")
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")

@@ -60,5 +60,5 @@ def run(options: argparse.Namespace) -> None:
         out = torch.from_numpy(system(mic.numpy(), far.numpy()))
         removed = metrics.erle(mic[:, half // 2 : half], out[:, half // 2 : half]).clamp_max(60)
         pesq, level = metrics.pesq(near, out[:, half:]).nanmean(), metrics.talker_level(near, out[:, half:]).mean()
-        rows.append([name, f"{removed.mean():.1f}", f"{pesq:.2f}", f"{level:.1f}"])
+        rows.append([name if name == "default" else "adapted", f"{removed.mean():.1f}", f"{pesq:.2f}", f"{level:.1f}"])
     print_table(["unseen speakers and rooms", "echo removed, dB", "double-talk PESQ", "talker's level, dB"], rows)

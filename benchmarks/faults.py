@@ -18,6 +18,7 @@ from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Dice, normalise, plain_excerpts
 
 TABLES = ("faults", "hard", "clean", "endurance")
+FIGURES = ("ERLE, dB", "PESQ", "talker's level, dB")
 INAUDIBLE = 1e-12  # -120 dB full scale, so that digital silence has a level
 SETTLING = 10 * SAMPLE_RATE  # AEC3 ducks the talker until it has made sure that there is no echo
 LAST_SINGLE_TALK = slice(-DOUBLE_TALK - 3 * SAMPLE_RATE, -DOUBLE_TALK)
@@ -56,36 +57,41 @@ def score_faults(
                 yield fault, {name: score(calls, out[index]) for name, out in outputs.items()}
 
 
-def cell(scores: dict[str, Tensor]) -> str:
-    return f"{scores['erle'].mean():.0f} / {scores['pesq'].mean():.2f} / {scores['level'].mean():.1f}"
+def cells(scores: dict[str, Tensor]) -> list[str]:
+    """The `FIGURES`."""
+    return [f"{scores['erle'].mean():.0f}", f"{scores['pesq'].mean():.2f}", f"{scores['level'].mean():.1f}"]
 
 
 def _faults(corpus: Corpus, faults: Sequence[Fault], count: int, contestants: dict[str, System]) -> None:
     results = dict(score_faults(corpus, faults, count, contestants))
-    rows = [[fault.name, *map(cell, results[fault].values())] for fault in faults]
-    pesq = [np.mean([scores[name]["pesq"].mean() for scores in results.values()]) for name in contestants]
-    loudest = [max(scores[name]["louder"].max().item() for scores in results.values()) for name in contestants]
-    rows.append(["mean PESQ", *(f"{value:.2f}" for value in pesq)])
-    rows.append(["loudest second over the microphone, dB", *(f"{value:.1f}" for value in loudest)])
-    print_table(["ERLE, dB / PESQ / talker's level, dB", *contestants], rows)
+    rows = []
+    for name in contestants:
+        each = {key: torch.cat([scores[name][key] for scores in results.values()]) for key in results[faults[0]][name]}
+        rows.append([name, *cells(each), f"{each['louder'].max():.1f}"])
+    print_table([f"mean of {len(faults)} faults", *FIGURES, "loudest second over the microphone, dB"], rows)
+    last = list(contestants)[-1]
+    print_table(
+        ["fault", *(f"{name}: {figure}" for name in contestants for figure in FIGURES[: 2 + (name == last)])],
+        (
+            [fault.name, *(cell for name in contestants for cell in cells(results[fault][name])[: 2 + (name == last)])]
+            for fault in faults
+        ),
+    )
 
 
 def _hard_calls(corpus: Corpus, count: int, contestants: dict[str, System], only: str) -> None:
-    def cell(removed: Tensor, level: Tensor) -> str:
+    def figures(removed: Tensor, level: Tensor) -> list[str]:
         right = ~(removed < LEAST_REMOVED_DB) & (level >= LEAST_TALKER_DB)
-        echo = "" if removed.isnan().any() else f"{removed.mean():.0f} ({removed.min():.0f})"
-        return f"{echo or 'no echo'} / {level.mean():.1f} ({level.min():.1f}) / {int(right.sum())}"
+        echo = ["no echo", ""] if removed.isnan().any() else [f"{removed.mean():.0f}", f"{removed.min():.0f}"]
+        return [*echo, f"{level.mean():.1f}", f"{level.min():.1f}", f"{int(right.sum())} of {count}"]
 
     cases = {name: calls for name, calls in hard_cases(corpus, count) if only in name}
-    if cases:
+    for label, system in contestants.items() if cases else ():
         mic, far = map(torch.cat, zip(*((calls.mic, calls.far) for calls in cases.values()), strict=True))
-        outputs = [apply(system, mic, far).split(count) for system in contestants.values()]
+        outputs = zip(cases.items(), apply(system, mic, far).split(count), strict=True)
         print_table(
-            [f"echo removed, dB (worst) / talker's level, dB (worst) / right, of {count}", *contestants],
-            (
-                [name, *(cell(*judge(calls, out)) for out in outs)]
-                for (name, calls), *outs in zip(cases.items(), *outputs, strict=True)
-            ),
+            [label, "echo removed, dB", "worst", "talker's level, dB", "worst", "calls that pass"],
+            ([name, *figures(*judge(calls, out))] for (name, calls), out in outputs),
         )
 
 
@@ -94,18 +100,12 @@ def _transparency(corpus: Corpus, count: int, contestants: dict[str, System]) ->
     speakers = np.array([corpus.speech.pick(dice.rng, 2) for _ in range(count)]).T.tolist()
     near, far = (LEVEL * normalise(plain_excerpts(dice, corpus.speech, group)) for group in speakers)
     rows, said = [], near[:, SETTLING:]
-    for case, played in (("silent far end", torch.zeros_like(far)), ("headset", far)):
-        outputs = [apply(system, near, played)[:, SETTLING:] for system in contestants.values()]
-        rows.append(
-            [
-                case,
-                *(
-                    f"{metrics.pesq(said, out).nanmean():.2f} / {-metrics.erle(said, out).mean():.1f}"
-                    for out in outputs
-                ),
-            ]
-        )
-    print_table(["clean talker: PESQ / level, dB", *contestants], rows)
+    for name, system in contestants.items():
+        rows.append([name])
+        for played in (torch.zeros_like(far), far):
+            out = apply(system, near, played)[:, SETTLING:]
+            rows[-1] += [f"{metrics.pesq(said, out).nanmean():.2f}", f"{-metrics.erle(said, out).mean():.1f}"]
+    print_table(["a clean talker", "PESQ, far end silent", "level, dB", "PESQ, with a headset", "level, dB"], rows)
 
 
 def _endurance(corpus: Corpus, model: str, minutes: int, device: str) -> None:
@@ -116,17 +116,17 @@ def _endurance(corpus: Corpus, model: str, minutes: int, device: str) -> None:
         mic, far = (np.pad(signal.numpy(), ((0, 0), (0, stream.latency))) for signal in calls[:2])
         return torch.from_numpy(stream.process(mic, far)[:, stream.latency :])
 
-    def test() -> str:
+    def test() -> list[str]:
         scores = [score(calls, play(calls)) for calls in (make_calls(corpus, FAULTS[0], 1, seed) for seed in range(4))]
-        return cell({name: torch.cat([each[name] for each in scores]) for name in scores[0]})
+        return cells({name: torch.cat([each[name] for each in scores]) for name in scores[0]})
 
     first, rng, samples, broken = test(), np.random.default_rng(0), 0, 0
     while samples < minutes * 60 * SAMPLE_RATE:
         out = play(make_calls(corpus, FAULTS[rng.integers(len(FAULTS))], 1, seed=4 + samples))
         samples, broken = samples + out.shape[-1], broken + int((~out.isfinite()).sum())
     print_table(
-        [f"{minutes} min of faults", "before", "after", "samples not finite"],
-        [[model, first, test(), str(broken)]],
+        [model, *FIGURES, "samples not finite"],
+        [["at the start", *first, ""], [f"after {minutes} min of faults", *test(), str(broken)]],
     )
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.shared.processes import HERE, run_in
+from benchmarks.shared.processes import HERE, release_of, run_in
 from benchmarks.shared.report import positive, print_table
 
 # It uses only what every release has, so that another checkout's package can run it too.
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     rows, data = [], options.data.resolve()
-    cases = {options.against.name: (options.against, False)} if options.against else {}
+    cases = {release_of(options.against): (options.against, False)} if options.against else {}
     cases |= {"without a pool": (HERE, False), "with a pool": (HERE, True)}
     for batch in options.batch:
         steps = max(1, options.scenes * 22 // batch)

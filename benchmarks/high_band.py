@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.real import COLUMNS, cells
-from benchmarks.shared.processes import HERE, run_in
+from benchmarks.shared.processes import HERE, release_of, run_in
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from benchmarks.shared.wide_calls import RATE, wide_call
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    systems = {options.against.name: (options.against, "default")} if options.against else {}
+    systems = {release_of(options.against): (options.against, "default")} if options.against else {}
     systems |= {model: (HERE, model) for model in options.model}
     corpus = Corpus(Folders.under(options.data), options.split)
     calls, rows = [wide_call(corpus, seed) for seed in range(options.calls)], []
@@ -49,16 +49,10 @@ def run(options: argparse.Namespace) -> None:
         echo, talker = np.array(levels).T
         right = f"{np.sum((echo <= -20) & (talker >= -3))} of {len(calls)}"
         rows.append(
-            [
-                name,
-                f"{-np.median(echo):.0f} ({-echo.max():.0f})",
-                f"{np.median(talker):.1f} ({talker.min():.1f})",
-                right,
-            ]
+            [name, *(f"{x:.1f}" for x in (-np.median(echo), -echo.max(), np.median(talker), talker.min())), right]
         )
-    print_table(
-        ["above 8 kHz, in double talk", "echo removed, dB (worst)", "talker's level, dB (worst)", "right"], rows
-    )
+    header = ["echo removed, dB", "worst", "talker's level, dB", "worst", "calls within 20 and −3 dB"]
+    print_table(["above 8 kHz, in double talk", *header], rows)
 
     real = read_calls(options.data, "fullband", RATE)
     held = CallSet([(lambda call=call: call) for call in real])  # type: ignore[misc]

@@ -109,13 +109,9 @@ def run(options: argparse.Namespace) -> None:
             removed, levels = _judge(corpus, turns, mic, out)
         print(f"{minutes} min, dB removed in each minute:", " ".join(f"{value:.0f}" for value in removed))
         found = [f"{len(report['gaps'])} of {gaps}", f"{report['drift_ppm'] or 0:.0f} of {1e6 * DRIFT:.0f}"]
-        quality = [f"{np.median(removed):.0f} ({removed.min():.0f})", f"{np.median(levels):.1f} ({levels.min():.1f})"]
+        quality = [
+            f"{x:.{digits}f}" for each, digits in ((removed, 0), (levels, 1)) for x in (np.median(each), each.min())
+        ]
         rows.append([str(minutes), *found, *quality, f"{seconds / aec3_seconds:.1f}", f"{megabytes:.0f}"])
-    header = [
-        "minutes",
-        "gaps found",
-        "drift, ppm",
-        "echo removed a minute, dB (worst)",
-        "talker in double talk, dB (worst)",
-    ]
-    print_table([*header, "time over AEC3", "peak MB"], rows)
+    quality = ["echo removed, dB", "worst minute", "talker's level, dB", "worst turn"]
+    print_table(["minutes", "gaps found", "drift, ppm", *quality, "time over AEC3", "peak MB"], rows)

@@ -22,15 +22,12 @@ def run(options: argparse.Namespace) -> None:
     each = {field.name: True for field in dataclasses.fields(Choices)}
     mixers = {"plain": Choices()} | {name.replace("_", " "): Choices(**{name: True}) for name in each}
 
-    def row(label: str, choices: Choices) -> list[str]:
+    def rows(label: str, choices: Choices) -> tuple[list[str], list[str]]:
         scenes = measures.draw_plain_trial(corpus, options.scenes, choices).scenes
         first, second = (measures.all_measures(aec, measures.with_network(aec, scenes), scenes) for aec in models)
-        return [
-            label,
-            *(f"{first[key].nanmean():.2f}, {mean_and_error(second[key] - first[key], '+.2f')}" for key in first),
-        ]
+        means = [f"{first[key].nanmean():.2f}" for key in first]
+        return [label, *means], [label, *(mean_and_error(second[key] - first[key], "+.2f") for key in first)]
 
-    print_table(
-        [f"{options.model[0]}, and the lead of {options.model[1]}", *measures.MEASURES],
-        (row(*case) for case in (mixers | {"all four": Choices(**each)}).items()),
-    )
+    means, leads = zip(*(rows(*case) for case in (mixers | {"all four": Choices(**each)}).items()), strict=True)
+    print_table([options.model[0], *measures.MEASURES], means)
+    print_table([f"the lead of {options.model[1]}", *measures.MEASURES], leads)

@@ -39,7 +39,7 @@ def _ms_per_block(process: Callable[[Tensor, Tensor], object], scenes: Scenes, b
     return f"{1000 * (time.perf_counter() - began) / blocks:.1f}"
 
 
-def _table(trial: measures.Trial, models: dict[str, diffaec.Canceller], curves: dict[str, Tensor]) -> None:
+def _table(trial: measures.Trial, models: dict[str, diffaec.Canceller], curves: dict[str, Tensor], timed: bool) -> None:
     scenes = trial.scenes
     before = {band: metrics.pesq(scenes.near, scenes.mic, band) for band in ("wide", "narrow")}
 
@@ -69,7 +69,7 @@ def _table(trial: measures.Trial, models: dict[str, diffaec.Canceller], curves: 
         rows.append(
             [label, *figures, *gains(out.near), _ms_per_block(copy.deepcopy(aec).cpu(), scenes) if model else ""]
         )
-    print_table(HEADER, rows)
+    print_table(HEADER[: None if timed else -1], (row[: None if timed else -1] for row in rows))
 
 
 def _figure(curves: dict[str, Tensor], path: Path) -> None:
@@ -95,6 +95,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--scenes", type=positive, default=100)
     parser.add_argument("--no-table", action="store_true", help="only Figure 2")
+    parser.add_argument("--no-times", action="store_true", help="leave out the column that depends on the machine")
     parser.add_argument("--figure", type=Path, default=Path("figure2.png"), metavar="PNG")
 
 
@@ -114,7 +115,7 @@ def run(options: argparse.Namespace) -> None:
             curves[f"proposed, {name}"] = measures.erle_curves(trial, measures.with_network(model, trial.scenes).echo)
         curves["proposed, oracle mask"] = measures.erle_curves(trial, measures.with_oracle(trial.scenes)[1].echo)
     else:
-        _table(trial, models, curves)
+        _table(trial, models, curves, not options.no_times)
     print_table(
         ["noise estimate", "steady state, dB", f"back at {measures.RECOVERED_DB:.0f} dB after, s"],
         (

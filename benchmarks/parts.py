@@ -8,7 +8,7 @@ from typing import Any
 
 import diffaec
 from benchmarks import real
-from benchmarks.faults import cell, score_faults
+from benchmarks.faults import FIGURES, cells, score_faults
 from benchmarks.shared.fault_cases import FAULTS, Fault
 from benchmarks.shared.peers import System, open_stream, ours
 from benchmarks.shared.real_calls import read_calls
@@ -60,8 +60,8 @@ def run(options: argparse.Namespace) -> None:
         [
             name,
             *real.cells(real.score_all({name: system}, calls))[name],
-            *(cell(faults[case][name]) for case in CASES),
+            *(cell for case in CASES for cell in cells(faults[case][name])),
         ]
         for name, system in variants.items()
     ]
-    print_table(["", *real.COLUMNS, *(case.name for case in CASES)], rows)
+    print_table(["", *real.COLUMNS, *(f"{case.name}: {figure}" for case in CASES for figure in FIGURES)], rows)

@@ -82,20 +82,28 @@ def _scores(aec: diffaec.Canceller, trial: measures.Trial) -> np.ndarray:
     return np.stack([found[name].numpy() for name in COLUMNS])
 
 
-def _table(
-    title: str, models: dict[str, list[diffaec.Canceller]], trial: measures.Trial, steps: dict[str, float]
-) -> None:
-    """Each way is compared with the first; one with the compressed loss, with its own mode under KL."""
-    scores = {way: np.stack([_scores(aec, trial) for aec in seeds], 1) for way, seeds in models.items()}
-    rows = []
+def _compared(models: dict[str, list[diffaec.Canceller]], trial: measures.Trial) -> dict[str, list[str]]:
+    """Each way's `COLUMNS`, as its gain over the first; with the compressed loss, over its own mode under KL."""
+    scores, rows = {way: np.stack([_scores(aec, trial) for aec in seeds], 1) for way, seeds in models.items()}, {}
     for way, own in scores.items():
         other = way.replace("compressed", "KL") if way.endswith(", compressed") else next(iter(scores))
-        cells = [
-            f"{np.nanmean(a):.2f}" if way == other else paired_difference(a, b)
-            for a, b in zip(own, scores[other], strict=True)
-        ]
-        rows.append([way if way == other else f"{way}: gain over {other} [95 %]", f"{steps[way]:.0f}", *cells])
-    print_table([title, "steps", *COLUMNS], rows)
+        pairs = zip(own, scores[other], strict=True)
+        rows[way] = [f"{np.nanmean(a):.2f}" if way == other else paired_difference(a, b) for a, b in pairs]
+    return rows
+
+
+def _print(family: str, found: dict[str, dict[str, list[str]]], steps: dict[str, float]) -> None:
+    """`found` is by budget and mixer. One table has every measure, and the other only the filter's ERLE."""
+    if family == "loss":
+        gains = next(iter(found.values())).items()
+        rows = ([way.split(",")[0], *cells[: len(measures.MEASURES)]] for way, cells in gains if "compressed" in way)
+        return print_table(["compressed spectra plus filter ERLE, over KL", *measures.MEASURES], rows)
+    main = found.pop(title := "equal compute, our mixer")
+    print_table([f"{family}, {title}", "steps", *COLUMNS], ([way, f"{steps[way]:.0f}", *main[way]] for way in main))
+    print_table(
+        [f"{family}: gain in filter ERLE, dB", *found],
+        ([way, *(each[way][0] for each in found.values())] for way in list(main)[1:]),
+    )
 
 
 def _study(family: str, options: argparse.Namespace) -> None:
@@ -123,13 +131,14 @@ def _study(family: str, options: argparse.Namespace) -> None:
             recipes[path.name] = dataclasses.replace(own, start=own.start or start, decay_share=0.0)
     trials = {mixer: draw(Corpus(folders, options.split), scenes) for mixer, draw in MIXERS.items()}  # type: ignore[operator]
     budgets: dict[str, dict[str, Any]] = {"equal steps": {"steps": steps}, "equal compute": {"seconds": seconds}}
+    compared: dict[str, dict[str, list[str]]] = {}
     for name, budget in list(budgets.items())[: 1 if family == "loss" else 2]:
         settings: dict[str, Any] = {"data": folders, "seeds": options.seeds, "devices": [options.device] * options.jobs}
         result = compare(recipes, out=out / name.replace(" ", "-"), test_scenes=1, **settings | budget)
         last = {way: [diffaec.load(folder / CHECKPOINT) for folder in each] for way, each in result.folders.items()}
         taken = {way: float(np.mean([curve[-1]["step"] for curve in seeds])) for way, seeds in result.curves.items()}
-        for mixer, trial in trials.items():
-            _table(f"{family}, {name}, {mixer}", last, trial, taken)
+        compared |= {f"{name}, {mixer}": _compared(last, trial) for mixer, trial in trials.items()}
+    _print(family, compared, taken)
     if family != "loss":
         watched = measures.draw_trial(Corpus(folders, "valid"), -(-scenes // 2)).scenes
         reaches = {

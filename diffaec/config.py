@@ -1,4 +1,7 @@
-"""The settings of each architecture. A model file stores them beside the weights."""
+"""The settings of each architecture, which a model file stores beside the weights.
+
+The constants in `dsp/` and `networks/` are not stored. A file names the `revision` of the equations instead.
+"""
 
 import numbers
 from dataclasses import dataclass
@@ -6,9 +9,8 @@ from dataclasses import dataclass
 from diffaec.storage.settings import bounded, check_fields, one_of
 
 SAMPLE_RATE = 16000
-REVISION = (
-    1  # of the device canceller's equations. Raise it with any change to them that alters a stored model's result
-)
+# Of the device canceller's equations. Raise it with any change to them that alters a stored model's result.
+REVISION = 1
 RATES = (8000, 96000)  # that streams, files and `forward` take
 
 

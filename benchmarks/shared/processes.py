@@ -19,6 +19,10 @@ sys.exit(bool(status))
 """
 
 
+def release_of(checkout: Path) -> str:
+    return "version " + run_in(checkout, "-c", "import diffaec; print(diffaec.__version__)").strip()
+
+
 def run_in(checkout: Path, *arguments: object, under: Sequence[str] = ()) -> str:
     """What Python prints with these arguments, and with the package of that checkout, whose engine must be built."""
     command, environment = [*under, sys.executable, *map(str, arguments)], {"PYTHONPATH": ".", "OMP_NUM_THREADS": "1"}

@@ -11,7 +11,7 @@ import numpy as np
 import soundfile
 import soxr
 
-from benchmarks.shared.processes import HERE, run_in
+from benchmarks.shared.processes import HERE, release_of, run_in
 from benchmarks.shared.report import print_table
 from benchmarks.shared.speed_live import BLOCK, COMMAND_SECONDS, demo_call
 from diffaec.config import SAMPLE_RATE
@@ -45,9 +45,9 @@ def _saved_call(folder: Path, rate: int) -> str:
 
 
 def time_releases(against: Path | None, repeats: int) -> None:
-    releases = ({against.name: (against, "")} if against else {}) | {
-        "this one": (HERE, ""),
-        "with AVX2 only": (HERE, "avx2"),
+    releases = ({release_of(against): (against, "")} if against else {}) | {
+        "this version": (HERE, ""),
+        "this version, kept to AVX2": (HERE, "avx2"),
     }
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -85,7 +85,7 @@ def count_instructions(against: Path | None) -> None:
     with tempfile.TemporaryDirectory() as name:
         call, counted = _saved_call(Path(name), SAMPLE_RATE), Path(name) / "counts"
         tool = ["valgrind", "--tool=cachegrind", "--cache-sim=yes", *CACHES, f"--cachegrind-out-file={counted}"]
-        for release, checkout in (({against.name: against} if against else {}) | {"this one": HERE}).items():
+        for release, checkout in (({release_of(against): against} if against else {}) | {"this version": HERE}).items():
             totals = []
             for seconds in COUNTED_SECONDS:
                 run_in(checkout, "-c", _STREAM, call, SAMPLE_RATE, seconds, 1, "", under=tool)

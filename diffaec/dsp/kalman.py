@@ -97,8 +97,8 @@ def correct(state: FilterState, error: Tensor, noise: Tensor, floor: float) -> F
         floor: keeps the step finite in silence.
     """
     far_power = power(state.far)
-    precision = error_precision(far_power, state.uncertainty, noise, floor)
-    step = state.uncertainty * spread(precision)
+    step = step_size(far_power, state.uncertainty, noise, floor)
+    precision = error_precision(far_power, state.uncertainty, noise, floor)  # only for `last_step_size`
     uncertainty = (1 - step * far_power / FRAME_OVER_BLOCK) * state.uncertainty
     return FilterState(state.far, update_weights(state, step, error), uncertainty, precision)
 

@@ -10,9 +10,11 @@ from torch import Tensor
 from diffaec.config import NATIVE_FIELDS, DeviceConfig, PaperConfig
 from diffaec.dsp.states import to_arrays, to_tensors, under
 from diffaec.errors import FileError, PathName
+from diffaec.layout import TOKEN_BINS
 from diffaec.models.canceller import Canceller
 from diffaec.models.device_canceller import DeviceCanceller
 from diffaec.models.paper_canceller import PaperCanceller
+from diffaec.models.resizing import resized
 from diffaec.storage.settings import from_mapping
 from diffaec.storage.shipped import CHECKPOINT_FILE, MODEL_FILE, find_model
 
@@ -65,13 +67,24 @@ def reconfigured(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     return changed
 
 
+def _shapes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in weights.items()}
+
+
 def grown(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     """`reconfigured`, but a device model may also gain partitions, channels and the inputs of an option.
 
     What is new starts with no effect on what was there, so that training goes on from the same network.
+    With the token network, the block and the partitions may change instead.
     """
     larger = _build_quietly(describe(aec) | dict(changes))
     before, now = describe(aec), describe(larger)
+    if before.get("network") == now.get("network") == "tokens":
+        ratio = now["block"] / before["block"]
+        weights = resized(aec.state_dict(), now["block"] // (2 * TOKEN_BINS), now["partitions"], ratio)
+        if _shapes(weights) == _shapes(larger.state_dict()):
+            larger.load_state_dict(weights)
+            return larger
     if any(before.get(key) != now.get(key) for key in FIXED) or before.get("network") != "bands":
         return reconfigured(aec, changes)
     # The inputs of `envelopes` lie before those of `leakage`, so they cannot be added afterwards.
@@ -95,7 +108,7 @@ def can_be_rebuilt(aec: Canceller) -> bool:
         return False
 
     def layout(model: Canceller) -> tuple[Any, ...]:
-        return list(map(type, model.modules())), {name: tensor.shape for name, tensor in model.state_dict().items()}
+        return list(map(type, model.modules())), _shapes(model.state_dict())
 
     return layout(aec) == layout(_build_quietly(describe(aec)))
 

@@ -7,7 +7,7 @@ import pytest
 import soundfile
 import torch
 
-from benchmarks import asr, conditions, shortfall, study
+from benchmarks import asr, conditions, shortfall, study, tables
 from benchmarks.__main__ import main
 from benchmarks.shared import gradient_reach, paper_measures, peers, plain_mixer
 from benchmarks.shared.real_calls import read_calls
@@ -45,6 +45,18 @@ def test_recovery_is_counted_from_the_change():
     curve = torch.cat([torch.full((paper_measures.BEFORE + 5,), 15.0), torch.arange(200) / 10])[None]
     assert paper_measures.steady_state(curve) == 15
     assert paper_measures.recovery_seconds(curve) == pytest.approx(85 * 0.016)
+
+
+def test_a_benchmark_rewrites_its_own_tables_and_nothing_else():
+    def page(first, end=""):
+        fence = "```\npython -m benchmarks {}\n```\n\n".format
+        return f"# A\n\n{fence('real')}Before.\n\n{first}\nAfter.\n\n{end}## B\n\n| by hand |\n\n{fence('asr')}| 9 |\n"
+
+    printed = "noise\n\n| default-2 | -1.5 | -0.0 |\n| --- |\n\n| more |\n"
+    expected = page("| `default-2` | −1.5 | 0.0 |\n| --- |\n", "| more |\n\n")
+    assert tables.with_tables(page("| old |\n"), "python -m benchmarks real", printed) == expected
+    assert tables.with_tables(expected, "python -m benchmarks real", printed) == expected
+    assert tables.commands(expected) == ["python -m benchmarks real", "python -m benchmarks asr"]
 
 
 def test_transcripts_are_compared_as_plain_words():
@@ -119,7 +131,7 @@ def test_the_study_of_the_loss_trains_each_mode_and_does_not_go_on_from_shorter_
     for steps in (1, 2):
         assert main(study_command(data, tmp_path, "loss", steps)) == 0
     # Runs with the same loss, mode and seed are the same run, so their paired difference is nothing.
-    assert printed_rows(capsys)["joint, compressed: gain over joint, KL [95 %]"][1] == "+0.00"
+    assert printed_rows(capsys)["joint"][0] == "+0.00"
     assert len({path.read_bytes() for path in tmp_path.glob("*/equal-steps/*KL*/*/model.safetensors")}) == 6
 
 
@@ -134,7 +146,7 @@ def test_the_study_takes_a_users_recipe_and_resumes(data, tmp_path, capsys, monk
     command = [*study_command(data, tmp_path, "paper"), "--recipes", str(recipe)]
     assert main(command) == 0
     first, runs = printed_rows(capsys), {path: path.read_bytes() for path in tmp_path.rglob("checkpoint.safetensors")}
-    assert "mine.toml: gain over detached [95 %]" in first and len(runs) == 1 + 2 * 6
+    assert "mine.toml" in first and len(runs) == 1 + 2 * 6
     assert main(command) == 0
     assert printed_rows(capsys) == first
     assert {path: path.read_bytes() for path in runs} == runs

@@ -1,6 +1,7 @@
 import dataclasses
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -11,8 +12,9 @@ from diffaec.models.model_file import describe, grown
 from diffaec.scenes import Corpus, Dice, Folders
 from diffaec.scenes.shares import Shares
 from diffaec.storage.shipped import SHIPPED
-from diffaec.training.recipe import read_recipe, shipped_recipes
+from diffaec.training.recipe import Recipe, read_recipe, shipped_recipes
 from diffaec.training.start import first_model, scene_source
+from tests.helpers import RATE, agreement, demo_call, loss_db
 from tests.training.test_training import SMALL, run, weights
 
 
@@ -70,6 +72,17 @@ def test_each_shipped_model_has_a_recipe_that_ends_in_its_config(name):
 def test_the_loss_for_other_loops_has_the_default_models_weights():
     last = read_recipe(Path("reproduce/default")).each_stage(Path())[-1][0]
     assert {name: weight for name, weight in last.loss.items() if name != "filter_erle"} == losses.DEFAULT_WEIGHTS
+
+
+@pytest.mark.parametrize(("block", "partitions"), [(128, 48), (160, 38)])
+def test_the_default_model_starts_well_with_shorter_blocks(block, partitions, tmp_path):
+    changes = {"block": block, "partitions": partitions, "delay_blocks": 130 * 256 // block}
+    first_model(Recipe(start="default", model=changes)).save(tmp_path / "model")
+    stream, (mic, far) = diffaec.runtime.Stream(tmp_path / "model"), demo_call()
+    out = np.concatenate([stream.process(mic, far), stream.flush()])[stream.latency :]
+    assert stream.latency == 2 * block - 1
+    assert loss_db(mic[RATE : 7 * RATE], out[RATE : 7 * RATE]) > 25
+    assert agreement(mic[-2 * RATE :], out[-2 * RATE :]) > 10
 
 
 def test_every_shipped_recipe_is_sound():
