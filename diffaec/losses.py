@@ -137,7 +137,7 @@ def filter_residual(chunk: Chunk) -> Tensor:
 
 
 def masked_residual(chunk: Chunk) -> Tensor:
-    """The share of it that the mask leaves too: what the paper's ERLE measures."""
+    """The share of the echo's power that filter and mask together leave, which the paper's ERLE measures."""
     residual, echo = chunk.residual_and_echo
     return _share(chunk.out.mask[:, 1:] * residual, echo, 0.3)
 
@@ -167,7 +167,7 @@ def over_suppression(chunk: Chunk) -> Tensor:
 
 
 def leak(chunk: Chunk) -> Tensor:
-    """The part of it that comes from frames without the talker, where nothing hides an echo."""
+    """The part of the compressed magnitudes' error from frames without the talker, where nothing hides an echo."""
     magnitude, _, true_magnitude, _ = chunk.compressed
     quiet = true_magnitude.amax(-1, keepdim=True) < QUIET
     return (quiet * (magnitude - true_magnitude).relu().square()).mean()
@@ -248,6 +248,7 @@ class Loss(nn.Module):
         self.stft = Stft(BLOCK, "sqrt_hann")
 
     def forward(self, estimate: Tensor, target: Tensor) -> Tensor:
+        """The weighted sum of the losses, as one number for the whole batch."""
         if estimate.shape != target.shape or not estimate.numel() or not estimate.ndim:
             raise ValueError(
                 f"expected waveforms of one shape (..., time), got {tuple(estimate.shape)} and {tuple(target.shape)}"

@@ -22,6 +22,10 @@ class Stream(StreamBase):
         comfort_noise: false gives silence where all is removed, as a recogniser prefers.
         queue_seconds: the most that `play` holds.
         engine: "native" or "torch", to insist on one for a model file.
+
+    Attributes:
+        latency: by how many samples the result is later than the microphone.
+        engine: the one that runs: "native", "onnx" or "torch".
     """
 
     def __init__(

@@ -18,10 +18,13 @@ import torch
 import diffaec
 from diffaec.extras import optional
 from diffaec.live.formats import to_int16
-from diffaec.training.recipe import Recipe
+from diffaec.training.recipe import Recipe, read_recipe
+from diffaec.training.start import first_model
 from tests.helpers import RATE, agreement, demo_call, loss_db
 
 ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = f"{ROOT}{os.pathsep}{ROOT / 'docs/sources'}"
 
 
 def examples(page):
@@ -139,15 +142,20 @@ def live_example(mark):
     return names
 
 
-def test_the_live_callback_removes_the_echo_and_keeps_the_talker():
+def test_the_live_callback_removes_the_echo_and_keeps_the_talker_at_any_block_size():
     names = live_example("def callback")
-    samples = to_int16(soxr.resample(np.stack(demo_call(), -1), RATE, 48000))
-    for chunk in samples.reshape(-1, 480, 2):
-        names["received"].put(chunk[:, 1:])
-        names["callback"](chunk[:, :1], np.empty((480, 1), np.int16), 480, None, None)
-    samples, out = samples / 32768, np.concatenate([names["to_send"].get() for _ in samples[::480]]) / 32768
-    assert loss_db(samples[48000:300000, 0], out[48000:300000]) > 30
-    assert abs(loss_db(samples[-96000:, 0], out[-96000:])) < 2
+    mic, far = to_int16(soxr.resample(np.stack(demo_call(), -1), RATE, 48000)).T
+    for chunk in np.stack([far, far // 2], -1).reshape(-1, 960, 2):
+        names["received"].put(chunk)
+    edges = np.cumsum(np.random.default_rng(0).integers(1, 1500, len(mic) // 900))
+    heard = np.split(mic[:, None], edges)
+    played = [np.empty((len(chunk), 2), np.int16) for chunk in heard]
+    for chunk, loudspeakers in zip(heard, played, strict=True):
+        names["callback"](chunk, loudspeakers, len(chunk), None, None)
+    assert np.array_equal(np.concatenate(played)[:, 0], far)
+    mic, out = mic / 32768, np.concatenate([names["to_send"].get() for _ in heard]) / 32768
+    assert loss_db(mic[48000:300000], out[48000:300000]) > 30
+    assert abs(loss_db(mic[-96000:], out[-96000:])) < 2
 
 
 def test_the_voice_agent_is_interrupted_by_the_talker_and_not_by_itself():
@@ -184,7 +192,37 @@ def test_the_exported_file_can_be_driven_as_documented(beside_export, default):
     assert np.allclose(np.concatenate(names["blocks"])[256:], names["near"][:-256], atol=1e-4)
 
 
-def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists(), target
+        assert not anchor or anchor in anchors(page.parent / target if target else page), f"{target}#{anchor}"
+
+
+def test_the_readmes_figures_are_those_of_the_pages_that_it_links():
+    results = (ROOT / "README.md").read_text().split("## Results")[1].split("\n## ")[0]
+    pages = "".join((ROOT / name).read_text() for name in set(re.findall(r"docs/\w+\.md", results)))
+    quoted, measured = (set(re.findall(r"\d+\.\d+", text)) for text in (results, pages))
+    assert len(quoted) > 10 and quoted <= measured
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    """In a process of its own, since the script imports the adapters without their frameworks."""
+    code = "import reference; assert reference.page() == reference.PAGE.read_text(), 'run docs/sources/reference.py'"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": SOURCES}, check=True)
+
+
+def test_the_recipe_for_less_latency_starts_from_a_model_that_works():
+    command = re.search(
+        r"diffaec train (\S+) [^\n]*runs/16ms.*?```", (ROOT / "docs/training.md").read_text(), re.DOTALL
+    )
+    aec = first_model(read_recipe(command[1], re.findall(r"--set (\S+)", command[0])), None)
+    mic, far = (torch.tensor(signal[: 4 * RATE]) for signal in demo_call())
+    with torch.no_grad():
+        assert loss_db(mic[-RATE:].numpy(), aec(mic, far).near[-RATE:].numpy()) > 20
+    assert aec.stream().latency == 255

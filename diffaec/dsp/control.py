@@ -24,7 +24,16 @@ FACTOR_RANGE = 5.0  # a control's factor lies within exp(±this)
 
 
 class Controls(NamedTuple):
-    """The network's factors (..., bins) on the four terms of the noise estimates. Untrained, all are 1."""
+    """The network's factors (..., bins) on the four terms of the noise estimates.
+
+    They are 1 in an untrained network, and only joint training can learn them.
+
+    Attributes:
+        near: on the masked error's power, in the observation noise.
+        error: on the error's mean power, in the observation noise.
+        movement: on the weights' power, in the process noise.
+        innovation: on the power of the unexplained echo path, in the process noise.
+    """
 
     near: Tensor
     error: Tensor
@@ -33,6 +42,7 @@ class Controls(NamedTuple):
 
     @classmethod
     def neutral(cls, like: Tensor) -> "Controls":
+        """All ones, with the shape, dtype and device of `like`."""
         return cls(*[torch.ones_like(like)] * len(cls._fields))
 
 

@@ -12,13 +12,13 @@ SILENCE = 1e-12  # a bin's power at about -144 dB full scale; it keeps ratios of
 
 @replaceable
 def rfft(frame: Tensor) -> Tensor:
-    """(..., 2 * block) -> (..., bins), unnormalised."""
+    """torch's real FFT, (..., 2 * block) -> (..., bins), in a form that can be compiled and exported."""
     return torch.fft.rfft(frame)
 
 
 @replaceable
 def irfft(spectrum: Tensor) -> Tensor:
-    """(..., bins) -> (..., 2 * block)."""
+    """The inverse of `rfft`: (..., bins) -> (..., 2 * block)."""
     return torch.fft.irfft(spectrum)
 
 

@@ -22,9 +22,11 @@ UNNAMED = (
 
 @dataclass
 class Scores:
-    """Attributes:
-    rows: one for each call and system, with the keys of `diffaec score --json`.
-    skipped: the files that could not be used.
+    """The measures of each system on each call.
+
+    Attributes:
+        rows: one for each call and system, with the keys of `diffaec score --json`.
+        skipped: a `FileError` for each file that could not be used.
     """
 
     rows: list[dict[str, Any]] = field(default_factory=list)

@@ -24,10 +24,19 @@ Value = TypeVar("Value")
 
 
 class Output(NamedTuple):
-    near: Tensor  # (..., time); the result
-    error: Tensor  # (..., time); the microphone less the linear filter's estimate
-    echo: Tensor  # (..., time); that estimate
-    mask: Tensor  # (..., blocks, bins); frame t covers blocks t - 1 and t
+    """What a canceller returns.
+
+    Attributes:
+        near: (..., time); the result, which is the estimate of the near-end speech.
+        error: (..., time); the microphone less the linear filter's estimate of the echo.
+        echo: (..., time); that estimate.
+        mask: (..., blocks, bins); frame t covers blocks t - 1 and t. A whole signal has ceil(time / block) + 1 frames.
+    """
+
+    near: Tensor
+    error: Tensor
+    echo: Tensor
+    mask: Tensor
 
 
 class Canceller(WithConstants):
@@ -147,7 +156,7 @@ class Canceller(WithConstants):
         return Output(out.near[..., block : block + time], out.error[..., :time], out.echo[..., :time], out.mask)
 
     def stream(self, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, *, far_rate: int | None = None) -> "Stream":
-        """A live call, or a batch of them, fed in chunks of any size."""
+        """A stream on this model's device, with the arguments and methods of `diffaec.runtime.Stream`."""
         from diffaec.live.torch_engine import Stream
 
         return Stream(self, sample_rate, hold_ms, far_rate)

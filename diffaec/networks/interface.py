@@ -18,9 +18,17 @@ from diffaec.networks.observation import Observation
 
 
 class Decision(NamedTuple):
-    mask: Tensor  # (..., bins), from 0 to 1; it also steers the filter
-    spectrum: Tensor | None = None  # (..., bins), complex; what the mask is applied to, by default the error
-    controls: Controls | None = None  # factors on the filter's noise estimates, by default all 1
+    """What a device canceller's network returns for one block.
+
+    Attributes:
+        mask: (..., bins), from 0 to 1. It also steers the filter.
+        spectrum: (..., bins), complex; what the mask is applied to. By default the error.
+        controls: factors on the filter's noise estimates. By default all are 1.
+    """
+
+    mask: Tensor
+    spectrum: Tensor | None = None
+    controls: Controls | None = None
 
 
 def completed(decision: Decision, seen: Observation) -> tuple[Tensor, Tensor, Controls]:

@@ -15,21 +15,38 @@ FLOOR = 1e-8  # of a power relative to its level
 
 
 class Observation(NamedTuple):
-    """One block's features. The spectra are windowed. Y is the microphone's, and D̂ the echo estimate's."""
+    """What a device canceller's network sees of one block. All spectra are windowed.
 
-    mic: Tensor  # (..., bins), complex
-    error: Tensor  # (..., bins), complex
-    far: Tensor  # (..., bins), complex; as delayed for the filter
-    far_powers: Tensor  # (..., 2, bins); of that, and of the far end at the delay that scores best just now
-    residual_power: Tensor  # (..., bins); the echo that the filter expects to miss
-    levels: Tensor  # (..., 3, 1); fading peaks of the mean power of the microphone and of those two far ends
-    moments: Tensor  # (..., 4, bins); running means of |Y|², of |D̂|², and of the two parts of Y D̂*
-    kept: Tensor  # (..., bins); the mean power that the mask has let through
-    removed: Tensor  # (..., bins); and that it has taken out
-    cues: Tensor  # (..., cues); from the delay tracker
-    far_bands: Tensor | None  # (..., 2, bands); with `envelopes`: the far end as attended to, and as lately played
-    leakage: Tensor | None  # (..., 3, bins); with `leakage`: three estimates of the residual echo's power
-    noise: Tensor | None  # (..., bins); with `leakage` or added noise: the power of the room's steady noise
+    Attributes:
+        mic: (..., bins), complex; the microphone's spectrum Y.
+        error: (..., bins), complex; Y less the echo estimate D̂.
+        far: (..., bins), complex; the far end, delayed to match its echo.
+        far_powers: (..., 2, bins); the power of that, and of the far end at the delay that scores best just now.
+        residual_power: (..., bins); the echo that the filter expects to miss.
+        levels: (..., 3, 1); decaying peaks of the mean power of the microphone and of those two far ends.
+        moments: (..., 4, bins); running means of |Y|², of |D̂|², and of the real and imaginary part of Y D̂*.
+        kept: (..., bins); the mean power that the mask has let through.
+        removed: (..., bins); the mean power that it has taken out.
+        cues: (..., cues); the state of the delay estimation.
+        far_bands: (..., 2, bands); the far end under the attention over all delays, and as lately played. It is None
+            without the config's `envelopes`.
+        leakage: (..., 3, bins); three estimates of the residual echo's power. It is None without `leakage`.
+        noise: (..., bins); the power of the room's steady noise. It is None without `leakage` or added noise.
+    """
+
+    mic: Tensor
+    error: Tensor
+    far: Tensor
+    far_powers: Tensor
+    residual_power: Tensor
+    levels: Tensor
+    moments: Tensor
+    kept: Tensor
+    removed: Tensor
+    cues: Tensor
+    far_bands: Tensor | None
+    leakage: Tensor | None
+    noise: Tensor | None
 
     @property
     def echo(self) -> Tensor:

@@ -27,6 +27,8 @@ class Gap:
 
 @dataclass(frozen=True)
 class Report:
+    """What `cancel` found. Its fields are the keys of the command's JSON report, which docs/files.md explains."""
+
     seconds: float
     delay_ms: float | None  # of the echo in the microphone after the far end, at the start; None if none was found
     shift_ms: float  # by how much the far end was delayed ahead of the canceller, at the start
@@ -39,6 +41,7 @@ class Report:
     stretches: list[Stretch] = field(default_factory=list)
 
     def summary(self) -> str:
+        """The line that the command prints."""
         parts = ["no echo found" if self.delay_ms is None else f"delay {self.delay_ms:.0f} ms"]
         if abs(self.shift_ms) >= 100:
             parts[0] += f" (offset of {self.shift_ms / 1000:+.2f} s corrected)"

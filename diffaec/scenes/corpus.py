@@ -262,7 +262,9 @@ class Rooms:
 
 @dataclass(frozen=True)
 class Folders:
-    speech: Any  # a folder, or a torchaudio dataset
+    """Where the audio for simulated calls is. `speech` may also be a torchaudio dataset."""
+
+    speech: Any
     rooms: Path | None = None
     noise: Path | None = None
     music: Path | None = None
@@ -282,7 +284,7 @@ class Folders:
 
 
 class Corpus:
-    """One split of all the folders."""
+    """The audio of one split of `folders`: "train", "valid" or "test"."""
 
     def __init__(self, folders: Folders, split: str) -> None:
         self._folders, self._split = folders, split

@@ -32,7 +32,10 @@ LEAST_KEPT_WITHOUT_ECHO = 0.5  # and this share of louder noise
 
 @dataclass
 class DeviceScenes:
-    """`near`, the target, holds some of the noise: taking out all of it costs speech."""
+    """Calls on simulated devices, with delay, drift, distortion and noise. docs/training.md lists the effects.
+
+    `near`, the target, holds some of the noise, because taking out all of it costs speech.
+    """
 
     corpus: Corpus
     shares: Shares = Shares()

@@ -87,7 +87,7 @@ class PaperScenes:
 
 @dataclass
 class VariedPaperScenes(PaperScenes):
-    """The same kind, with more voices, and all that the paper leaves open drawn at random.
+    """`PaperScenes` with more voices, and with all that the paper leaves open drawn at random.
 
     In `PaperScenes` the echo is as loud as the far end, and every talker is cut off just as the room changes.
     A network comes to rely on such things.

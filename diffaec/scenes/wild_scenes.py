@@ -26,7 +26,10 @@ from diffaec.scenes.shares import Shares as Shares
 
 @dataclass
 class WildScenes(DeviceScenes):
-    """The talker's active level is 1 until the microphone's gain, so other gains are relative to the talker."""
+    """`DeviceScenes` with more kinds of voices, and with rarer faults such as wandering delays and lost packets.
+
+    The talker's active level is 1 until the microphone's gain, so other gains are relative to the talker.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

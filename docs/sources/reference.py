@@ -74,14 +74,18 @@ def _description(name: str, thing: Any) -> str:
     if not text or text.startswith(f"{getattr(thing, '__name__', '')}("):  # as a dataclass makes up
         raise ValueError(f"{name} has no docstring")
     text = re.sub(r"\n {8}", " ", text)
-    text = re.sub(r"^(Args|Attributes):\n", lambda found: f"{found[1].replace('Args', 'Arguments')}:\n\n", text, flags=re.M)
+    text = re.sub(
+        r"^(Args|Attributes):\n", lambda found: f"{found[1].replace('Args', 'Arguments')}:\n\n", text, flags=re.M
+    )
     text = re.sub(r"^    (\*{0,2}\w+(?:, \w+)*): ", r"- `\1`: ", text, flags=re.M)
     return re.sub(r"\b(?:docs/)(\w+\.md)", r"[\1](\1)", text)
 
 
 def _entry(name: str, thing: Any) -> Iterator[str]:
     if not callable(thing):
-        yield f"### `{name}`\n\n" + (f"Its keys are `{'`, `'.join(thing)}`." if isinstance(thing, dict) else f"`{thing!r}`")
+        yield f"### `{name}`\n\n" + (
+            f"Its keys are `{'`, `'.join(thing)}`." if isinstance(thing, dict) else f"`{thing!r}`"
+        )
         return
     is_config = dataclasses.is_dataclass(thing) and name.endswith("Config")
     yield f"### `{name}`\n\n```\n{name}{'(...)' if is_config else _signature(thing)}\n```\n\n{_description(name, thing)}"
