@@ -88,7 +88,8 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
         )
         return
     is_config = dataclasses.is_dataclass(thing) and name.endswith("Config")
-    yield f"### `{name}`\n\n```\n{name}{'(...)' if is_config else _signature(thing)}\n```\n\n{_description(name, thing)}"
+    call = name + ("(...)" if is_config else _signature(thing))
+    yield f"### `{name}`\n\n```\n{call}\n```\n\n{_description(name, thing)}"
     for member in MEMBERS.get(name, "").split():
         if any(member in vars(base) for base in thing.__mro__):
             found = getattr(thing, member)

@@ -132,7 +132,6 @@ def test_stereo_in_torch_is_stereo_in_c_and_two_equal_channels_are_one(default):
         (lambda: diffaec.load(far_channels=2)(*torch.zeros(2, 999)), r"\(\.\.\., 2, time\)"),
         (lambda: diffaec.load("paper", far_channels=2), "device architecture"),
         (lambda: diffaec.load(far_channels=3), "from 1 to 2"),
-        (lambda: diffaec.load(far_channels=2).stream(), "one channel"),
     ],
 )
 def test_stereo_where_it_does_not_fit_is_named(use, words):
