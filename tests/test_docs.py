@@ -226,3 +226,12 @@ def test_the_recipe_for_less_latency_starts_from_a_model_that_works():
     with torch.no_grad():
         assert loss_db(mic[-RATE:].numpy(), aec(mic, far).near[-RATE:].numpy()) > 20
     assert aec.stream().latency == 255
+
+
+def test_the_package_the_c_library_and_the_model_card_have_one_version():
+    for name, words in [
+        ("pyproject.toml", 'version = "{}"'),
+        ("diffaec/live/c/diffaec.h", '#define DIFFAEC_VERSION "{}"'),
+        ("docs/models.md", "This is version {}."),
+    ]:
+        assert words.format(diffaec.__version__) in (ROOT / name).read_text(), name
