@@ -117,6 +117,25 @@ def feed_back(dice: Dice, signal: Tensor, gain: Tensor, lag: int, limit: float) 
     return torch.from_numpy(sound[lag + len(taps) - 1 :])[None]
 
 
+def narrow(dice: Dice, signals: Tensor) -> Tensor:
+    """All the signals of one scene, through the low-pass of a telephone, a codec or a resampler."""
+    corner = torch.where(dice.chance(0.4), dice.uniform(3400, 4200), dice.uniform(5500, 7800))
+    hertz = torch.linspace(0, SAMPLE_RATE / 2, 257, device=dice.device)
+    return shape(signals, torch.sigmoid((corner - hertz) / dice.uniform(15, 60)) + dice.gain(-90, -45))
+
+
+def hum(dice: Dice) -> Tensor:
+    """A motor: the harmonics of a low, steady pitch, and a few whines, all of which swell and fade."""
+    hertz = torch.linspace(0, SAMPLE_RATE / 2, 4097, device=dice.device)
+    pitch = 25 * 8 ** dice.uniform(0, 1)
+    comb = torch.exp(-(((hertz + pitch / 2) % pitch - pitch / 2) / dice.uniform(1.5, 6)).square()) * (hertz > pitch / 2)
+    lines = (comb * dice.uniform(0, 1, len(hertz)) ** 2 + 3 * dice.uniform(0, 1, len(hertz)) ** 1500) + dice.gain(
+        -50, -20
+    )
+    magnitude = lines * colour(dice, len(hertz), 15) / (1 + hertz / dice.uniform(100, 3000))
+    return dice.noise(magnitude, 1 << 16) * (1 + dice.uniform(0, 0.7) * dice.wander(dice.rng.uniform(0.3, 4)))
+
+
 def compression(dice: Dice, signal: Tensor) -> Tensor:
     """The gain (scenes, time) of a dynamic range compressor, as protects small loudspeakers."""
     level = envelope(signal, int(dice.rng.integers(2, 25)))

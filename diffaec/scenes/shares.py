@@ -55,6 +55,9 @@ class Shares:
     late_talkers: float = _share(0.0)  # the far end is alone for about half of the scene
     late_far_ends: float = _share(0.0)  # likewise the talker
     clean_talkers: float = _share(0.0)  # of the calls without echo, those with next to no noise
+    busy_rooms: float = _share(0.0)  # a crowd, music or a machine behind the talker
+    noisy_references: float = _share(0.0)  # the far end has loud noise that was never played
+    narrow_bands: float = _share(0.0)  # the whole call has passed a low-pass, as at a lower sample rate
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -12,10 +12,13 @@ from diffaec.scenes.mixing import (
     Dice,
     Scenes,
     colour,
+    convolve,
     delay,
+    loop,
     mixed_one_by_one,
     normalise,
     opening_at,
+    plain_excerpts,
     rms,
     turns,
     varied_excerpts,
@@ -60,6 +63,7 @@ class WildScenes(DeviceScenes):
         noise = dice.only(dice.chance(0.93), lambda: self._loud_noise(dice))
         noise = dice.times(noise, plain & dice.chance(0.7), lambda: dice.gain(-35, -15))
         noise = dice.plus(noise, dice.chance(torch.where(far_only, 0.5, 0.1)) & ~plain, lambda: self._handling(dice))
+        noise = dice.event(shares.busy_rooms, lambda: noise + self._background(dice) * dice.gain(-30, -8), noise)
         noise = dice.event(shares.clean_talkers, lambda: normalise(noise) * dice.gain(-80, -40), noise, echoless)
         if dice.happens(shares.own_processing, ~plain):
             near, echo, noise = own_processing.process(dice, near, echo, noise)
@@ -71,6 +75,8 @@ class WildScenes(DeviceScenes):
         far = dice.sometimes(
             returns, lambda: played * ~(echoless & dice.chance(0.5)) + self._returned(dice, near, noise), played
         )
+        if dice.happens(shares.narrow_bands):
+            far, near, echo, noise = effects.narrow(dice, torch.cat([far, near, echo, noise])).split(1)
         kept = noise * self._share_kept(dice, far, near, noise, echoless)
         return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept)
 
@@ -172,6 +178,7 @@ class WildScenes(DeviceScenes):
         """The reference may have hiss and clicks that were never played, and lack packets that were."""
         far = dice.plus(far, dice.chance(0.6), lambda: self._hiss(dice) * dice.gain(-65, -25))
         far = dice.plus(far, dice.chance(0.04), lambda: self._handling(dice))
+        far = dice.event(self.shares.noisy_references, lambda: far + self._any_noise(dice) * dice.gain(-25, 0), far)
         if not dice.happens(self.shares.holes):
             return far
         packet = int(dice.rng.choice([160, 320, 320, 640]))
@@ -180,6 +187,19 @@ class WildScenes(DeviceScenes):
 
     def _any_noise(self, dice: Dice) -> Tensor:
         return self._recorded_noise(dice) if self._noise and dice.happens(0.5) else self._hiss(dice)
+
+    def _background(self, dice: Dice) -> Tensor:
+        """A crowd, music or a machine, from across the room. The corpora's noise has little that is so like a voice."""
+        kind, speech = dice.rng.random(), self.corpus.speech
+        if kind < 0.3:  # enough voices that none stands out
+            voices = normalise(plain_excerpts(dice, speech, speech.pick(dice.rng, 3), 1 << 16))
+            shifts = dice.rng.integers(1 << 16, size=dice.rng.integers(3, 8)).tolist()
+            sound = loop(torch.cat([voices.roll(shift, -1) for shift in shifts]).sum(0, keepdim=True), dice.samples)
+        elif kind < 0.65 and self._music:
+            sound = varied_excerpts(dice, self._music, self._music.pick(dice.rng, 1), spread_db=15)
+        else:
+            sound = effects.hum(dice)
+        return normalise(convolve(sound, dice.responses(self._rooms)))
 
     def _loud_noise(self, dice: Dice) -> Tensor:
         """Real microphones have rumble as loud as the talker, and hiss that may rise to the top of the band."""

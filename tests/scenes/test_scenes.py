@@ -120,6 +120,22 @@ def test_late_talkers_start_late_and_a_played_back_talker_comes_before_the_far_e
     assert 0.04 <= torch.fft.irfft(spectra.sgn()).abs().argmax(-1).median() / RATE <= 0.4
 
 
+def test_a_narrow_call_has_no_treble_in_any_signal_and_still_adds_up(corpus):
+    scenes = WildScenes(corpus, Shares(narrow_bands=1, busy_rooms=1))(Dice([0], 9, 2 * RATE))
+    assert agreement(scenes.mic, scenes.near + scenes.echo + scenes.noise) > 100
+    for seed in range(5):
+        dice = Dice([seed], 1, RATE)
+        powers = torch.fft.rfft(effects.narrow(dice, dice.white().expand(2, -1)) * torch.hann_window(RATE)).abs() ** 2
+        assert powers[0].allclose(powers[1]) and powers[0, 7950:].mean() < 0.01 * powers[0, :3000].mean()
+
+
+def test_the_sounds_of_a_busy_room_are_noise_and_no_part_of_the_target(corpus):
+    quiet = {"far_only": 1, "near_only": 0, "without_echo": 0, "harmless_noise": 0, "quiet_rooms": 1}
+    calm, busy = (WildScenes(corpus, Shares(**quiet, busy_rooms=n))(Dice([0], 12, 2 * RATE)) for n in (0, 1))
+    assert metrics.erle(busy.noise, busy.near).min() > 20
+    assert metrics.erle(busy.noise, calm.noise).median() > 6
+
+
 def test_t60_of_decaying_noise_is_its_decay():
     assert reverberation_time(room(0, 0.5, RATE)) == pytest.approx(0.5, rel=0.05)
 
