@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.shared import feedback
 from benchmarks.shared.fault_cases import DOUBLE_TALK, FAULTS, LEVEL, Calls, Fault, make_calls
 from benchmarks.shared.hard_cases import LEAST_REMOVED_DB, LEAST_TALKER_DB, hard_cases, judge
 from benchmarks.shared.peers import BATCH, System, add_choice_of_systems, chosen_systems, open_stream
@@ -15,9 +16,10 @@ from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.scenes.effects import bring_closer
 from diffaec.scenes.mixing import Dice, normalise, plain_excerpts
 
-TABLES = ("faults", "hard", "clean", "endurance")
+TABLES = ("faults", "hard", "clean", "feedback", "endurance")
 FIGURES = ("ERLE, dB", "PESQ", "talker's level, dB")
 INAUDIBLE = 1e-12  # -120 dB full scale, so that digital silence has a level
 SETTLING = 10 * SAMPLE_RATE  # AEC3 ducks the talker until it has made sure that there is no echo
@@ -108,6 +110,22 @@ def _transparency(corpus: Corpus, count: int, contestants: dict[str, System]) ->
     print_table(["a clean talker", "PESQ, far end silent", "level, dB", "PESQ, with a headset", "level, dB"], rows)
 
 
+def _feedback(corpus: Corpus, count: int, models: Sequence[str], device: str) -> None:
+    dice = Dice([4], count, feedback.SECONDS * SAMPLE_RATE)
+    speakers = [corpus.speech.pick(dice.rng, 1)[0] for _ in range(count)]
+    talkers = LEVEL * normalise(plain_excerpts(dice, corpus.speech, speakers))
+    rooms = bring_closer(dice.responses(corpus.rooms.within(0, 0.8))[:, : SAMPLE_RATE // 2], torch.tensor(0.25))
+    calls, rows = list(zip(talkers.numpy(), rooms.numpy(), strict=True)), []
+    for model, (gain, buffer) in itertools.product(models, feedback.LOOPS):
+        stream = open_stream(model, device)
+        excess = np.array([feedback.excess_db(stream, *call, gain, buffer) for call in calls])
+        figures = (f"{x:.1f}" for x in (np.median(excess), excess.max(), excess.min()))
+        right = f"{np.sum(np.abs(excess) <= feedback.MOST_DB)} of {count}"
+        rows.append([model, f"{gain:g}", f"{1000 * buffer / SAMPLE_RATE:.0f}", *figures, right])
+    header = ["gain", "buffer, ms", "result over talker, dB", "highest", "lowest", "calls within 3 dB"]
+    print_table(["played back", *header], rows)
+
+
 def _endurance(corpus: Corpus, model: str, minutes: int, device: str) -> None:
     """One unbroken call through fault after fault, between two runs of the same test."""
     stream = open_stream(model, device)
@@ -150,5 +168,7 @@ def run(options: argparse.Namespace) -> None:
         _hard_calls(corpus, options.calls, contestants, options.only)
     if "clean" in options.tables:
         _transparency(corpus, 2 * options.calls, contestants)
+    if "feedback" in options.tables:
+        _feedback(corpus, 3 * options.calls, options.model, options.device)
     for model in options.model if "endurance" in options.tables and options.minutes > 0 else []:
         _endurance(corpus, model, options.minutes, options.device)

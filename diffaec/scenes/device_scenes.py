@@ -221,8 +221,10 @@ class DeviceScenes:
         since = dice.time - dice.uniform(0, 0.5) * dice.seconds
         return (since < 0) | (since > dice.uniform(0.05, 0.45) * dice.seconds)
 
-    def _record(self, dice: Dice, far: Tensor, near: Tensor, echo: Tensor, noise: Tensor) -> Scenes:
-        """The microphone's own doings, and the level of each signal."""
+    def _record(
+        self, dice: Dice, far: Tensor, near: Tensor, echo: Tensor, noise: Tensor, limit: float | None = None
+    ) -> Scenes:
+        """The microphone's own doings, and the level of each signal. It clips at `limit`, or else by chance."""
         gain = dice.times(dice.gain(-38, -22), dice.chance(0.1), lambda: self._step(dice, dice.gain(-12, 12)))
         gain = dice.times(gain, dice.chance(0.12), lambda: 1 + 0.5 * dice.wander(1))
         gain = dice.times(gain, dice.chance(0.1), lambda: effects.noise_gate(dice, near + echo + noise))
@@ -231,9 +233,9 @@ class DeviceScenes:
         mic = near + echo + noise
 
         def clip() -> Tensor:
-            limit = mic.abs().amax(-1, keepdim=True) * dice.gain(-15, 0)
-            return mic.clamp(-limit, limit)
+            top = limit * gain.amax(-1, keepdim=True) if limit else mic.abs().amax(-1, keepdim=True) * dice.gain(-15, 0)
+            return mic.clamp(-top, top)
 
-        clipped = dice.sometimes(dice.chance(0.14), clip, mic)
+        clipped = clip() if limit else dice.sometimes(dice.chance(0.14), clip, mic)
         # What clipping takes off counts as echo, since the canceller's estimate allows for it.
         return Scenes(clipped, far * dice.gain(-34, -20), near, echo + clipped - mic, noise)

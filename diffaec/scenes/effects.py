@@ -1,6 +1,5 @@
 """What real loudspeakers, clocks and microphones do to a signal (scenes, time)."""
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -102,19 +101,6 @@ def carry_about(dice: Dice, echo: Tensor) -> Tensor:
         length = dice.uniform(15, 120) + (speed / SAMPLE_RATE).cumsum(-1)
         reflected = reflected + fractional_delay(echo, length.abs()) * (1 + 0.5 * moving * dice.wander(1.5))
     return echo + strength * reflected
-
-
-def feed_back(dice: Dice, signal: Tensor, gain: Tensor, lag: int, limit: float) -> Tensor:
-    """One scene in a loop through a resonant room, `lag` samples long, which clips at ±`limit`."""
-    room = shape(dice.white(400) * torch.exp(-torch.arange(400) / dice.uniform(20, 200)), colour(dice, 65, 15))
-    room = shape(room, 1 / (1 + torch.arange(65) / dice.uniform(2, 50)))
-    taps = (room / torch.fft.rfft(room).abs().quantile(0.95))[0].numpy()
-    sound, gains = np.pad(signal[0].numpy(), (lag + len(taps) - 1, 0)), gain[0].numpy()
-    for start in range(0, signal.shape[-1], lag):
-        now = sound[start + lag + len(taps) - 1 :][:lag]
-        returned = np.convolve(sound[start : start + len(now) + len(taps) - 1], taps, "valid")
-        now[:] = (now + gains[start : start + lag] * returned).clip(-limit, limit)
-    return torch.from_numpy(sound[lag + len(taps) - 1 :])[None]
 
 
 def narrow(dice: Dice, signals: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from diffaec.scenes.mixing import (
     turns,
     varied_excerpts,
 )
+from diffaec.scenes.playback_loop import play_back
 from diffaec.scenes.shares import HARD as HARD
 from diffaec.scenes.shares import Shares as Shares
 
@@ -47,18 +48,17 @@ class WildScenes(DeviceScenes):
         interrupts = dice.chance(shares.interruptions) & ~echoless  # single words, well under the echo
         plain = dice.chance(torch.where(interrupts, 0.65, shares.plain_devices))
 
-        near = dice.only(~far_only, lambda: self._talker(dice, at_once, interrupts))
-        if plays_back := dice.happens(shares.played_back, ~far_only & ~echoless):
-            played, delays = self._played_back(dice, near, at_once), (dice.uniform(0, 0.07) * SAMPLE_RATE).round()
+        if dice.happens(shares.played_back, ~far_only & ~echoless & ~interrupts):
+            near = self._talker(dice, dice.chance(0.6), interrupts)
+            played, echo, mic_limit = play_back(dice, near, dice.responses(self._rooms))
+            plain = dice.chance(0.85)
         else:
+            near = dice.only(~far_only, lambda: self._talker(dice, at_once, interrupts))
             played, delays = self._playback(dice, dice.only(~near_only, lambda: self._source(dice, at_once)))
-        echo_gain = torch.where(dice.chance(0.2), dice.gain(-25, 25), dice.gain(-8, 13))
-        echo_gain = dice.event(shares.loud_echoes, lambda: dice.gain(6, 20), echo_gain)
-        echo_gain = dice.event(shares.faint_echoes, lambda: dice.gain(-36, -14), echo_gain)
-        echo_gain = dice.gain(-8, 14) if plays_back else torch.where(interrupts, dice.gain(8, 27), echo_gain)
-        echo = dice.only(~echoless, lambda: self._echo(dice, played, plain, delays) * echo_gain)
-        echo = dice.event(shares.rough_echoes, lambda: self._rough(dice, echo), echo, ~plain & ~echoless)
-        echo = dice.event(shares.wandering_delays, lambda: self._wandering(dice, echo), echo, ~interrupts & ~echoless)
+            echo, mic_limit = (
+                dice.only(~echoless, lambda: self._any_echo(dice, played, delays, plain, interrupts)),
+                None,
+            )
 
         noise = dice.only(dice.chance(0.93), lambda: self._loud_noise(dice))
         noise = dice.times(noise, plain & dice.chance(0.7), lambda: dice.gain(-35, -15))
@@ -78,7 +78,17 @@ class WildScenes(DeviceScenes):
         if dice.happens(shares.narrow_bands):
             far, near, echo, noise = effects.narrow(dice, torch.cat([far, near, echo, noise])).split(1)
         kept = noise * self._share_kept(dice, far, near, noise, echoless)
-        return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept)
+        return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept, mic_limit)
+
+    def _any_echo(self, dice: Dice, played: Tensor, delays: Tensor, plain: Tensor, interrupts: Tensor) -> Tensor:
+        """The echo at any level, and with the faults that no filter fits."""
+        shares = self.shares
+        gain = torch.where(dice.chance(0.2), dice.gain(-25, 25), dice.gain(-8, 13))
+        gain = dice.event(shares.loud_echoes, lambda: dice.gain(6, 20), gain)
+        gain = dice.event(shares.faint_echoes, lambda: dice.gain(-36, -14), gain)
+        echo = torch.where(interrupts, dice.gain(8, 27), gain) * self._echo(dice, played, plain, delays)
+        echo = dice.event(shares.rough_echoes, lambda: self._rough(dice, echo), echo, ~plain)
+        return dice.event(shares.wandering_delays, lambda: self._wandering(dice, echo), echo, ~interrupts)
 
     def _share_kept(self, dice: Dice, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
         """Noise stays only where no echo can hide in it: around the talker's words, and before the far end begins."""
@@ -124,17 +134,6 @@ class WildScenes(DeviceScenes):
         far = dice.plus(far, dice.chance(0.25), lambda: self._any_noise(dice) * dice.gain(-40, -10))
         far = dice.sometimes(dice.chance(0.04), lambda: self._any_noise(dice), far)
         return self._sometimes_a_tone(dice, far)
-
-    def _played_back(self, dice: Dice, near: Tensor, at_once: Tensor) -> Tensor:
-        """The far end if the result is played: the talker, ringing or howling with any echo that got through."""
-        lag = int(0.04 * 10 ** dice.rng.random() ** 2 * SAMPLE_RATE)
-        # The loop's gain: often far over 1 until a canceller has learnt the room, and later for spells.
-        unlearnt = (
-            dice.chance(0.6) * dice.uniform(0.7, 4) * (1 - opening_at(dice, dice.uniform(0.1, 0.6) * dice.seconds))
-        )
-        gain = unlearnt + dice.chance(0.6) * dice.uniform(0, 0.6) * (1 + dice.wander(1))
-        result = effects.feed_back(dice, near, gain, lag + SAMPLE_RATE // 50, 10 ** dice.rng.uniform(0.6, 1.4))
-        return dice.plus(delay(result, torch.tensor([[lag]])), dice.chance(0.25), lambda: self._source(dice, at_once))
 
     def _playback(self, dice: Dice, far: Tensor) -> tuple[Tensor, Tensor]:
         """The far end and its delay in samples. Some devices begin each reply with a buffer of another length."""

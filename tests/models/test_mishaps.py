@@ -7,6 +7,7 @@ import soundfile
 import torch
 
 import diffaec
+from benchmarks.shared import feedback
 from diffaec.live.choice import open_engine
 from diffaec.models.model_file import reconfigured
 from diffaec.runtime import Stream
@@ -71,16 +72,13 @@ def test_a_call_that_stays_in_the_range_of_int16_is_believed():
 
 
 @SEEDS
-@pytest.mark.parametrize(("gain", "buffer"), [(1.3, 256), (2, 480), (3, 1500)])
-def test_a_result_that_is_played_back_does_not_howl(seed, gain, buffer):
-    near, stream, response = voice(seed)[: 8 * RATE], Stream(), room(seed)
-    mic, far, out = np.pad(hiss(near), (0, RATE)), np.zeros(9 * RATE, np.float32), np.zeros(len(near))
-    for at in range(0, len(near), 256):
-        echo = scipy.signal.fftconvolve(far[at : at + 256], response)
-        mic[at + 320 :][: len(echo)] += echo
-        out[at : at + 256] = stream.process(mic[at : at + 256].clip(-1, 1), far[at : at + 256])
-        far[at + buffer :][:256] = (gain * out[at : at + 256]).clip(-1, 1)
-    assert abs(loss_db(near[2 * RATE :], out[2 * RATE :])) < 3
+@pytest.mark.parametrize(("gain", "buffer"), feedback.LOOPS)
+@pytest.mark.parametrize("resonance", [None, 700], ids=["flat", "resonant"])
+def test_a_result_that_is_played_back_does_not_howl(seed, gain, buffer, resonance):
+    near, response = voice(seed)[: feedback.SECONDS * RATE], room(seed)
+    if resonance:
+        response = response + 3 * scipy.signal.lfilter(*scipy.signal.iirpeak(seed * resonance, 3, RATE), response)
+    assert abs(feedback.excess_db(Stream(), near, response, gain, buffer)) < feedback.MOST_DB
 
 
 @SEEDS
