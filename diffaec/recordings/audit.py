@@ -18,9 +18,14 @@ EVIDENCE = ((1, 1.5), (5, 3.0))  # over so many cells to either side, so many de
 STILL_THERE = 0.3  # the likeness of the output to the far end,
 LITTLE_DB = 10.0  # and the reduction, at which an echo counts as not removed
 SHORTEST = 3  # cells of a stretch that is worth reporting
-COLOUR_BINS = 192  # of a cell's mean spectrum
+LOWEST_BIN, COLOUR_BINS = 16, 176  # of a cell's mean spectrum. Below 500 Hz, its ripple is that of the pitch
+RIPPLE_BINS = 25  # the widest feature that counts as ripple
 COMPARED = 6  # cells whose colour is compared with the echo's at once
-SAME_COLOUR = 0.45  # the correlation of two colours' ripple; a room and a voice reach 0.8, and another talker 0.1
+SAME_COLOUR = 0.5  # the correlation of two colours' ripple; a room and a voice reach 0.8, and another talker 0.1
+STEADY = 1.25  # the mean square of a bin's colour over its squared mean is 1.08 for steady noise, and more for a voice
+FEWEST_BINS = 40  # that must be more than noise in both colours
+SILENT = 1e-6  # of the far end's loudest cell: a loopback that has died may still hiss
+ENDS_EARLY = 1.5  # seconds before the microphone falls quiet
 WITHOUT_FAR_END = "echo without a far end"
 
 
@@ -35,7 +40,7 @@ class Verdict(NamedTuple):
     each_cell: np.ndarray  # the dB removed, NaN where there was no echo to measure
     removed_db: float | None
     stretches: list[Stretch]
-    last_sound: float  # the second at which the microphone was last about as loud as the echo
+    ends_early: bool  # the microphone is still about as loud as the echo well after the far end's file has ended
 
 
 def _around(values: np.ndarray, reach: int) -> np.ndarray:
@@ -51,15 +56,24 @@ class Audit:
         """The next frames (3, frames, bins) of the far end, as late as its echo, the microphone and the output."""
         shapes = np.stack([spectra.shapes(signal) for signal in powers])
         frames = np.concatenate([powers.sum(-1), (shapes * shapes[0]).sum(-1)])
-        self._cells.append(np.add.reduceat(frames, range(0, frames.shape[-1], CELL), -1))
-        colours = np.sqrt(np.sqrt(powers[1, :, 2 : 2 + COLOUR_BINS]))
-        self._colours.append(np.add.reduceat(colours, range(0, len(colours), CELL)))
+        starts = range(0, frames.shape[-1], CELL)
+        self._cells.append(np.add.reduceat(frames, starts, -1))
+        colours = np.sqrt(np.sqrt(powers[1, :, LOWEST_BIN : LOWEST_BIN + COLOUR_BINS]))
+        self._colours.append(np.add.reduceat(np.hstack([colours, colours**2]), starts))
 
-    def _ripple(self, cells: np.ndarray) -> np.ndarray:
-        """The fine structure of these cells' mean spectrum, with unit length."""
-        logs = np.log(sum(self._colours.read(cell, 1)[0] for cell in cells.tolist()) + 1e-12)
-        ripple = logs[6:-6] - np.convolve(logs, np.ones(13) / 13, "valid")
-        return ripple / (np.linalg.norm(ripple) + 1e-12)
+    def _ripple(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fine structure of these cells' mean spectrum, and which of its bins hold more than steady noise."""
+        colour, square = np.split(np.mean([self._colours.read(cell, 1)[0] for cell in cells.tolist()], 0) / CELL, 2)
+        logs, inner = np.log(colour + 1e-12), slice(RIPPLE_BINS // 2, -(RIPPLE_BINS // 2))
+        smooth = np.convolve(logs, np.ones(RIPPLE_BINS) / RIPPLE_BINS, "valid")
+        return logs[inner] - smooth, (square > STEADY * colour**2)[inner]
+
+    def _sound_alike(self, cells: np.ndarray, others: np.ndarray) -> bool:
+        """The room's noise is the same under an echo and under a talker, so its bins do not count."""
+        ripples, voiced = map(np.array, zip(self._ripple(cells), self._ripple(others), strict=True))
+        first, second = ripples[:, voiced.all(0)]
+        alike = first @ second > SAME_COLOUR * np.linalg.norm(first) * np.linalg.norm(second)
+        return bool(alike and len(first) >= FEWEST_BINS)
 
     def _goes_on(self, silent: np.ndarray, loud: np.ndarray, alone: np.ndarray) -> np.ndarray:
         """Where the far end is `silent`, but the microphone is `loud`, and sounds as it did with the echo `alone`."""
@@ -68,24 +82,28 @@ class Audit:
             heard = stretch[loud[stretch]]
             if len(heard) >= SHORTEST and len(before := np.flatnonzero(alone[: heard[0]])[-16:]) >= SHORTEST:
                 for group in np.array_split(heard, -(-len(heard) // COMPARED)):
-                    found[group] = self._ripple(group) @ self._ripple(before) > SAME_COLOUR
+                    found[group] = self._sound_alike(group, before)
         return found
 
-    def verdict(self, has_echo: bool, seconds: float) -> Verdict:
+    def verdict(self, seconds: float, far_seconds: float | None) -> Verdict:
+        """`far_seconds` is when the microphone heard the end of the far end's file, or None if it has no echo."""
         far, mic, out, weight, in_mic, in_out = np.concatenate(self._cells, -1)
         played = far > max(np.percentile(far[far > 0], 95) * 0.01 if far.any() else 0, 1e-5 * CELL)
-        found = played & has_echo & (mic > 0)
+        found = played & (far_seconds is not None) & (mic > 0)
         for reach, deviations in EVIDENCE:
             found &= _around(in_mic, reach) > deviations * CHANCE * np.sqrt(_around(weight, reach) + 1)
         reductions = np.minimum(10 * np.log10((mic + 1e-12) / (out + 1e-12)), INAUDIBLE_DB)
         left = found & (reductions < LITTLE_DB) & (_around(in_out, 1) > STILL_THERE * _around(weight, 1))
         loud = mic > 0.05 * np.median(mic[found]) if found.any() else found
-        silent = far < 1e-7 * far.max()
+        silent = far < SILENT * far.max()
         passed = self._goes_on(silent, loud & (reductions < LITTLE_DB), found & (reductions > 2 * LITTLE_DB))
         removed = np.where(found | passed, reductions, np.nan)
         figure = float(np.nanmedian(removed)) if found.any() else None
-        if figure is not None and passed.any():  # a median would hide it
-            figure = min(figure, float(10 * np.log10(mic[found | passed].sum() / out[passed].sum())))
+        after_the_end = CELL_SECONDS * np.arange(len(loud)) - (far_seconds or 0)
+        ends_early = bool((loud & (after_the_end > ENDS_EARLY)).any())
+        unchecked = passed | (ends_early & loud & (after_the_end > 0))
+        if figure is not None and unchecked.any():  # a median would hide it
+            figure = min(figure, float(10 * np.log10(mic[found | unchecked].sum() / (out[unchecked].sum() + 1e-12))))
 
         stretches = []
         problems = np.select([passed, left, found], [WITHOUT_FAR_END, "echo not removed", ""], "no echo found")
@@ -94,4 +112,4 @@ class Audit:
             if problem and len(cells) >= SHORTEST:
                 end = min(seconds, (cells[-1] + 1) * CELL_SECONDS)
                 stretches.append(Stretch(round(float(cells[0] * CELL_SECONDS), 1), round(float(end), 1), str(problem)))
-        return Verdict(removed, figure, stretches, CELL_SECONDS * float(np.flatnonzero(loud).max(initial=0)))
+        return Verdict(removed, figure, stretches, ends_early)

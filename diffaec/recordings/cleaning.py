@@ -31,7 +31,6 @@ from diffaec.storage.files import atomic_write, writing
 SILENT_POWER = 1e-8  # -80 dB full scale
 TRUE_STEREO = 0.003  # the share of the far end's energy outside its best mix, above which two channels are cancelled
 PIECE = 8 * CELL * HOP
-ENDS_EARLY = 1.5  # seconds before the microphone falls quiet
 MOST_WARNED = 5  # stretches of one kind; the report has them all
 
 
@@ -190,7 +189,7 @@ def clean(
         fars = _as_played(far, applied, engine.far_channels, keep_dc=causal)
         results = _cancel(engine, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
 
-        audit, timeline = Audit(new_spool(COLOUR_BINS)), Timeline(-(-mic.samples // HOP) + 1, HOP)
+        audit, timeline = Audit(new_spool(2 * COLOUR_BINS)), Timeline(-(-mic.samples // HOP) + 1, HOP)
 
         def watch(powers: np.ndarray) -> None:
             audit.add(powers)
@@ -204,10 +203,11 @@ def clean(
         for done in range(0, mic.frames, CHUNK):
             writer.write(result.read(min(CHUNK, mic.frames - done)))
 
-        removed, removed_db, stretches, last_sound = audit.verdict(found is not None, mic.seconds)
+        end = found.pieces[-1].heard_at(far.samples) / SAMPLE_RATE if found else None
+        removed, removed_db, stretches, ends_early = audit.verdict(mic.seconds, end)
         drift, steps, gaps = describe(found, mic.samples) if found else (None, [], [])
         warnings = _warnings(mic, far, matches, returned, stretches, engine.far_channels)
-        if found and last_sound > (end := found.pieces[-1].heard_at(far.samples) / SAMPLE_RATE) + ENDS_EARLY:
+        if ends_early:
             warnings.append(f"the far end's file ends at {end:.0f} s of {mic.seconds:.0f}, so no later echo is removed")
         if writer.clipped:
             warnings.append(f"{writer.clipped} samples of the output were clipped at full scale")

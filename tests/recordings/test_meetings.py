@@ -162,11 +162,12 @@ def test_a_far_end_that_repeats_itself_is_aligned_with_the_smallest_jump(clean, 
     assert [step.delay_ms for step in report.offsets] == pytest.approx([23.75], abs=0.2)
 
 
-@pytest.mark.parametrize("how", ["ends", "falls silent", "pauses"])
+@pytest.mark.parametrize("how", ["ends", "falls silent", "pauses", "hisses"])
 def test_an_echo_that_goes_on_without_its_far_end_gets_a_warning_and_a_true_figure(clean, how):
     played = speech(0, 16)
     far = played[at(0, 10)] if how == "ends" else played.copy()
     far[at(10, 14 if how == "pauses" else None)] = 0
+    far += (how == "hisses") * 1e-3 * played.std() * np.random.default_rng(0).standard_normal(len(far), np.float32)
     out, report = clean(mic := echo_of(played, delay=700), far)
     (stretch,) = report.stretches
     assert stretch.problem == "echo without a far end" and stretch.start == pytest.approx(10, abs=1)
@@ -174,7 +175,15 @@ def test_an_echo_that_goes_on_without_its_far_end_gets_a_warning_and_a_true_figu
     assert report.echo_removed_db == pytest.approx(loss_db(mic, out), abs=1.5)
 
 
-def test_a_talker_who_answers_a_far_end_that_has_fallen_silent_is_no_such_echo(clean):
+def test_a_far_end_that_ends_before_double_talk_gets_no_figure_that_hides_its_echo(clean):
+    played, talker = speech(0, 16), np.pad(3 * speech(5, 6), (10 * RATE, 0))
+    _, report = clean(echo_of(played, delay=700) + talker, played[at(0, 10)])
+    assert any("ends at 10 s of 16" in warning for warning in report.warnings) and report.echo_removed_db < 6
+
+
+@pytest.mark.parametrize("hum", [0, 0.02])
+def test_a_talker_who_answers_a_far_end_that_has_fallen_silent_is_no_such_echo(clean, hum):
     far, talker = np.pad(speech(0, 8), (0, 5 * RATE)), np.pad(np.tile(demo_call()[0][-40000:], 2), (8 * RATE, 0))
-    _, report = clean(echo_of(far, delay=700) + talker, far)
-    assert not report.warnings and report.echo_removed_db > 30
+    noise = hum * echo_of(np.random.default_rng(0).standard_normal(len(far), np.float32), 3)
+    _, report = clean(echo_of(far, delay=700) + talker + noise, far)
+    assert not report.warnings and report.echo_removed_db > (20 if hum else 30)
