@@ -72,6 +72,11 @@ def _table(trial: measures.Trial, models: dict[str, diffaec.Canceller], curves: 
     print_table(HEADER[: None if timed else -1], (row[: None if timed else -1] for row in rows))
 
 
+def _recovery(curve: Tensor) -> str:
+    seconds, longest = measures.recovery_seconds(curve), measures.AFTER * measures.BLOCK_SECONDS
+    return f"{seconds:.1f}" if seconds <= longest else f"over {longest:.0f}"
+
+
 def _figure(curves: dict[str, Tensor], path: Path) -> None:
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
@@ -118,9 +123,6 @@ def run(options: argparse.Namespace) -> None:
         _table(trial, models, curves, not options.no_times)
     print_table(
         ["noise estimate", "steady state, dB", f"back at {measures.RECOVERED_DB:.0f} dB after, s"],
-        (
-            [name, f"{measures.steady_state(curve):.1f}", f"{measures.recovery_seconds(curve):.1f}"]
-            for name, curve in curves.items()
-        ),
+        ([name, f"{measures.steady_state(curve):.1f}", _recovery(curve)] for name, curve in curves.items()),
     )
     _figure(curves, options.figure)
