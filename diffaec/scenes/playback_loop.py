@@ -29,7 +29,8 @@ def play_back(dice: Dice, talker: Tensor, response: Tensor) -> Loop:
     """One scene's loop through a room's `response`. The talker (1, time) has an active level of 1."""
     room = effects.bring_closer(response[:, : SAMPLE_RATE // 3], dice.gain(-20, 0))
     room = effects.with_transducer(dice, room, 30 * 12 ** dice.uniform(0, 1), torch.tensor(9000.0))
-    taps = np.pad((room * (dice.gain(-5, 5) / room.norm()))[0].numpy(), (dice.rng.integers(SAMPLE_RATE // 16), 0))
+    room = room * (dice.gain(-5, 5) / room.norm())
+    taps = np.pad(room[0].numpy(), (int(dice.rng.integers(SAMPLE_RATE // 16)), 0))
     engine = open_engine(str(dice.rng.choice(list(CANCELLERS), p=list(CANCELLERS.values()))))
     buffer = int(engine.block * 20 ** dice.rng.random() ** 2)
     gain, mic_limit, far_limit = (10 ** (dice.rng.uniform(*db) / 20) for db in ((-3, 10), (20, 34), (18, 30)))
