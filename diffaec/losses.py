@@ -208,7 +208,7 @@ DEFAULT_WEIGHTS = {
     "phase_aware": 0.4,
     "disturbance": 0.4,
     "over_suppression": 1.0,
-    "leak": 1.5,
+    "leak": 2.5,
     "talker_loss": 0.4,
     "erle": 0.006,
 }
