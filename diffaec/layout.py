@@ -85,6 +85,7 @@ CHANCE = Array("delay.chance", ("delay_blocks",), GROWS)
 REVERSE_CROSS = _spectra("delay.reverse.cross", (1 + LEADS, "probes"))
 REVERSE_CHANCE = Array("delay.reverse.chance", (1 + LEADS,))
 PEAK = Array("delay.peak", (1,))
+SUMMARY = Array("postfilter.network.summary", ("summary_width",))
 SCORES = Array("delay.scores", (2,))
 WEIGHTS = _spectra("adaptive.filter.weights", _FILTER, GROWS)
 FAR_PEAK = Array("adaptive.far_peak", ("bins",))
@@ -121,7 +122,7 @@ DEVICE_STATE = (
     *_part(
         "token_network",
         Array("postfilter.network.hidden.#", ("tokens", "width")),
-        Array("postfilter.network.summary", ("summary_width",)),
+        SUMMARY,
         _spectra("postfilter.network.error", ("bins",), MIC_HISTORY),
     ),
     *_part(

@@ -13,7 +13,7 @@ from diffaec.audio.tracks import CHUNK, Track
 from diffaec.audio.writing import check_output, write_like
 from diffaec.config import SAMPLE_RATE
 from diffaec.extras import optional
-from diffaec.layout import CHANCE, PEAK
+from diffaec.layout import CHANCE, PEAK, SUMMARY
 from diffaec.live.choice import as_engine
 from diffaec.live.engine import Engine
 from diffaec.recordings import passes, route, spectra
@@ -67,11 +67,14 @@ def _cancel(
     bar: tqdm,
 ) -> list[Spool]:
     """The result of each pass. Without `first_echo` there is one, from a cold start."""
-    ahead, echo = new_spool(), new_spool()
+    ahead, echo, narrow = new_spool(), new_spool(), None
+    # The token network gains nothing from running backwards, and can take reversed speech for the room's noise.
+    if first_echo is not None and SUMMARY.name not in engine.cold(1):
+        narrow = engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False, far_channels=1)
 
     def keep(start: int, near: np.ndarray, estimate: np.ndarray) -> None:
         ahead.write(start - engine.block, near)
-        if first_echo is not None:
+        if narrow:
             echo.write(start, estimate)
         bar.update(len(near))
 
@@ -81,13 +84,10 @@ def _cancel(
         return [ahead]
     passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
     passes.forwards(engine, mic, far, samples, keep, hindsight=True)
-    behind, narrow = (
-        new_spool(),
-        engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False, far_channels=1),
-    )
     if narrow is None:
+        bar.total -= samples
         return [ahead]
-    passes.backwards(narrow, mic, echo, ahead, samples, behind, bar.update)
+    passes.backwards(narrow, mic, echo, ahead, samples, behind := new_spool(), bar.update)
     return [ahead, behind]
 
 

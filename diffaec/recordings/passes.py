@@ -1,4 +1,4 @@
-"""A recording through the canceller: forwards as a stream would, and then backwards in time.
+"""A recording through the canceller: forwards as a stream would, and for the band network also backwards in time.
 
 Run backwards, the network sees each word's end before its start, and so errs elsewhere. The filter could not
 follow a room backwards, so that pass gets the forward filter's error as its microphone, and its estimate as the

@@ -82,9 +82,7 @@ def test_a_talker_without_echo_passes_unharmed(model, headset):
     settled = RATE * headset  # both ends begin at once, so for a moment the talker could be an echo
     assert abs(metrics.erle(near[settled:], out[settled:])) < 1
     assert abs(metrics.erle(near, out)) < 2
-    if (quality := metrics.pesq(near[settled:], out[settled:])) <= 4 and (model, headset) == ("default", True):
-        pytest.xfail("it thins the first seconds; see 'Where it is weak' in docs/default.md")
-    assert quality > 4
+    assert metrics.pesq(near[settled:], out[settled:]) > 4
 
 
 def test_no_second_is_louder_when_speech_follows_hiss_or_the_echo_stops(default):

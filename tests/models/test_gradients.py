@@ -9,7 +9,9 @@ from tests.helpers import KINDS, RATE, call_with_path_change, demo_call, noisy_c
 @pytest.mark.parametrize("field", ["near", "error"])
 def test_gradients_match_finite_differences(name, field):
     aec = diffaec.load(name).double()
-    mic, far = (torch.tensor(signal[RATE:][:6000]).double().requires_grad_() for signal in demo_call())
+    call = torch.stack([torch.tensor(signal[RATE:][:6000]) for signal in demo_call()]).double()
+    # With dither: on the call's exact 16-bit values, the slopes to the left and to the right differ.
+    mic, far = ((signal + 1e-6 * torch.randn_like(signal)).requires_grad_() for signal in call)
 
     def loss():
         return getattr(aec(mic, far), field).square().sum()

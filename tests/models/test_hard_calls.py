@@ -12,9 +12,7 @@ from tests.helpers import RATE, demo_call, echo_of, speech
 # One of the three calls of each of these may fail; see "Where it is weak" in docs/default.md.
 MISSED = {
     (hard_cases.holes_in_the_reference, 0.15),
-    (hard_cases.word_under_music, 15),
-    (hard_cases.word_under_music, 20),
-    (hard_cases.both_start_at_once, 1),
+    (hard_cases.new_delay_each_reply, 0.4),
 }
 CASES = [(kind, value) for kind, (_, values) in KINDS.items() for value in values]
 

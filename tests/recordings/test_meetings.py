@@ -181,6 +181,18 @@ def test_a_far_end_that_ends_before_double_talk_gets_no_figure_that_hides_its_ec
     assert any("ends at 10 s of 16" in warning for warning in report.warnings) and report.echo_removed_db < 6
 
 
+@pytest.mark.parametrize("model", ["default", "default-2"])
+def test_looking_ahead_keeps_a_faint_talker_as_well_as_a_stream_does(model, tmp_path):
+    far, talker = speech(0, 8), np.pad(0.3 * demo_call()[1][8 * RATE : 11 * RATE], (5 * RATE, 0))
+    paths, levels = [tmp_path / f"{name}.wav" for name in ("mic", "far", "out")], []
+    for path, signal in zip(paths, (echo_of(np.tanh(4 * far) / 4, delay=700) + talker, far), strict=False):
+        soundfile.write(path, signal, RATE, "FLOAT")
+    for causal in (True, False):
+        diffaec.cancel(*paths, model=model, causal=causal)
+        levels.append(loss_db(talker, soundfile.read(paths[2])[0] * (np.arange(len(far)) >= 5 * RATE)))
+    assert abs(levels[1] - levels[0]) < 1
+
+
 @pytest.mark.parametrize("hum", [0, 0.02])
 def test_a_talker_who_answers_a_far_end_that_has_fallen_silent_is_no_such_echo(clean, hum):
     far, talker = np.pad(speech(0, 8), (0, 5 * RATE)), np.pad(np.tile(demo_call()[0][-40000:], 2), (8 * RATE, 0))
