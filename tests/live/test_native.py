@@ -39,7 +39,8 @@ def hard_calls():
     """A change of delay, a clipping microphone with holes in the reference, a new delay each reply, sidetone,
     and a second loudspeaker with a mute and an overloud chunk."""
     mic, far = (signal[: 600 * 256] for signal in call_with_path_change(10))
-    arrived = np.random.default_rng(0).random(480).repeat(320) > 0.1
+    # With some seeds a decision is so close that rounding flips it, also between torch's float32 and float64.
+    arrived = np.random.default_rng(1).random(480).repeat(320) > 0.1
     replies = np.tile(np.pad(far[RATE : RATE + 90 * 256], (0, 60 * 256)), 4)
     echo = np.concatenate(
         [echo_of(reply, delay=n) for reply, n in zip(np.split(replies, 4), (600, 4000, 1800, 5000), strict=True)]

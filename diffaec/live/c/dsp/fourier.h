@@ -214,7 +214,9 @@ static void inverse_alone(const Fourier *plan, const Grid *room, Spectrum from, 
     memcpy(samples, inverse_in_lanes(&lane, both).now, sizeof(vec) * count);
 }
 
-static inline int are_few(const Fourier *plan, int signals) { return fills_lanes(plan) && 2 * signals < LANES; }
+/* The same at any width. The microphone and the error must round alike, or an echo estimate of zero would come out
+ * as noise in their difference, whose coherences the network would see. */
+static inline int are_few(const Fourier *plan, int signals) { return fills_lanes(plan) && signals < 4; }
 
 /* Rows `first` to `last` of the work's frames, to the same rows of its spectra. */
 static void rfft(diffaec_call *call, int first, int last) {
