@@ -1,6 +1,7 @@
 """Second by second: did the far end play, was its echo in the microphone, and is it in the output?"""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,13 +44,25 @@ class Verdict(NamedTuple):
     ends_early: bool  # the microphone is still about as loud as the echo well after the far end's file has ended
 
 
+class Ripple(NamedTuple):
+    logs: np.ndarray  # the fine structure of some cells' mean spectrum
+    voiced: np.ndarray  # which of its bins hold more than steady noise
+
+
+def _sound_alike(one: Ripple, other: Ripple) -> bool:
+    """The room's noise is the same under an echo and under a talker, so its bins do not count."""
+    first, second = (ripple.logs[one.voiced & other.voiced] for ripple in (one, other))
+    alike = first @ second > SAME_COLOUR * np.linalg.norm(first) * np.linalg.norm(second)
+    return bool(alike and len(first) >= FEWEST_BINS)
+
+
 def _around(values: np.ndarray, reach: int) -> np.ndarray:
     return np.convolve(values, np.ones(2 * reach + 1))[reach : reach + len(values)]
 
 
 class Audit:
-    def __init__(self, colours: Spool) -> None:
-        self._colours = colours
+    def __init__(self, new_spool: Callable[[int], Spool]) -> None:
+        self._colours = new_spool(2 * COLOUR_BINS)
         self._cells: list[np.ndarray] = []
 
     def add(self, powers: np.ndarray) -> None:
@@ -61,19 +74,11 @@ class Audit:
         colours = np.sqrt(np.sqrt(powers[1, :, LOWEST_BIN : LOWEST_BIN + COLOUR_BINS]))
         self._colours.append(np.add.reduceat(np.hstack([colours, colours**2]), starts))
 
-    def _ripple(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fine structure of these cells' mean spectrum, and which of its bins hold more than steady noise."""
+    def _ripple(self, cells: np.ndarray) -> Ripple:
         colour, square = np.split(np.mean([self._colours.read(cell, 1)[0] for cell in cells.tolist()], 0) / CELL, 2)
         logs, inner = np.log(colour + 1e-12), slice(RIPPLE_BINS // 2, -(RIPPLE_BINS // 2))
         smooth = np.convolve(logs, np.ones(RIPPLE_BINS) / RIPPLE_BINS, "valid")
-        return logs[inner] - smooth, (square > STEADY * colour**2)[inner]
-
-    def _sound_alike(self, cells: np.ndarray, others: np.ndarray) -> bool:
-        """The room's noise is the same under an echo and under a talker, so its bins do not count."""
-        ripples, voiced = map(np.array, zip(self._ripple(cells), self._ripple(others), strict=True))
-        first, second = ripples[:, voiced.all(0)]
-        alike = first @ second > SAME_COLOUR * np.linalg.norm(first) * np.linalg.norm(second)
-        return bool(alike and len(first) >= FEWEST_BINS)
+        return Ripple(logs[inner] - smooth, (square > STEADY * colour**2)[inner])
 
     def _goes_on(self, silent: np.ndarray, loud: np.ndarray, alone: np.ndarray) -> np.ndarray:
         """Where the far end is `silent`, but the microphone is `loud`, and sounds as it did with the echo `alone`."""
@@ -81,8 +86,9 @@ class Audit:
         for stretch in np.split(cells := np.flatnonzero(silent), 1 + np.flatnonzero(np.diff(cells) > 1)):
             heard = stretch[loud[stretch]]
             if len(heard) >= SHORTEST and len(before := np.flatnonzero(alone[: heard[0]])[-16:]) >= SHORTEST:
+                echo = self._ripple(before)
                 for group in np.array_split(heard, -(-len(heard) // COMPARED)):
-                    found[group] = self._sound_alike(group, before)
+                    found[group] = _sound_alike(self._ripple(group), echo)
         return found
 
     def verdict(self, seconds: float, far_seconds: float | None) -> Verdict:

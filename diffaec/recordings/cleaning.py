@@ -18,7 +18,7 @@ from diffaec.live.choice import as_engine
 from diffaec.live.engine import Engine
 from diffaec.recordings import passes, route, spectra
 from diffaec.recordings.alignment import Alignment, Piece, align
-from diffaec.recordings.audit import CELL, COLOUR_BINS, Audit, Stretch
+from diffaec.recordings.audit import CELL, Audit, Stretch
 from diffaec.recordings.matches import Match, Matcher
 from diffaec.recordings.reading import Recording, Tap
 from diffaec.recordings.report import TO_MS, Report, describe
@@ -57,8 +57,16 @@ def _as_played(far: Recording, applied: Alignment, channels: int, keep_dc: bool)
     return lambda start, count: np.stack([mix(start, count) for mix in mixes], -1) @ to_channels
 
 
+def _for_backward_pass(engine: Engine) -> Engine | None:
+    """The token network gains nothing from running backwards, and can take reversed speech for the room's noise."""
+    if SUMMARY.name in engine.cold(1):
+        return None
+    return engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False, far_channels=1)
+
+
 def _cancel(
     engine: Engine,
+    backward: Engine | None,
     mic: Reader,
     far: Reader,
     samples: int,
@@ -67,14 +75,11 @@ def _cancel(
     bar: tqdm,
 ) -> list[Spool]:
     """The result of each pass. Without `first_echo` there is one, from a cold start."""
-    ahead, echo, narrow = new_spool(), new_spool(), None
-    # The token network gains nothing from running backwards, and can take reversed speech for the room's noise.
-    if first_echo is not None and SUMMARY.name not in engine.cold(1):
-        narrow = engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False, far_channels=1)
+    ahead, echo = new_spool(), new_spool() if backward else None
 
     def keep(start: int, near: np.ndarray, estimate: np.ndarray) -> None:
         ahead.write(start - engine.block, near)
-        if narrow:
+        if echo:
             echo.write(start, estimate)
         bar.update(len(near))
 
@@ -84,10 +89,9 @@ def _cancel(
         return [ahead]
     passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
     passes.forwards(engine, mic, far, samples, keep, hindsight=True)
-    if narrow is None:
-        bar.total -= samples
+    if not (backward and echo):
         return [ahead]
-    passes.backwards(narrow, mic, echo, ahead, samples, behind := new_spool(), bar.update)
+    passes.backwards(backward, mic, echo, ahead, samples, behind := new_spool(), bar.update)
     return [ahead, behind]
 
 
@@ -172,14 +176,12 @@ def clean(
         else:
             applied = _for_canceller(engine, found)
 
-        first_echo = None
+        first_echo, backward = None, None
         if not causal and PEAK.name in engine.cold(1):
             offsets = [offset for match in matches[:3] for offset in match.offsets]
             first_echo = max(0, round(offsets[0].at + offsets[0].samples) - SAMPLE_RATE) if offsets else 0
-        layout, total = (
-            "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
-            (2 + (first_echo is not None)) * mic.samples,
-        )
+            backward = _for_backward_pass(engine)
+        layout, total = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}", (2 + bool(backward)) * mic.samples
         bar = stack.enter_context(
             tqdm(desc=mic_track.path.name, total=total, bar_format=layout, delay=2, leave=False, disable=None)
         )
@@ -187,9 +189,9 @@ def clean(
         if far.power >= SILENT_POWER and far.share_outside(1) > TRUE_STEREO:
             engine = engine.reconfigured(far_channels=2) or engine
         fars = _as_played(far, applied, engine.far_channels, keep_dc=causal)
-        results = _cancel(engine, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
+        results = _cancel(engine, backward, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
 
-        audit, timeline = Audit(new_spool(2 * COLOUR_BINS)), Timeline(-(-mic.samples // HOP) + 1, HOP)
+        audit, timeline = Audit(new_spool), Timeline(-(-mic.samples // HOP) + 1, HOP)
 
         def watch(powers: np.ndarray) -> None:
             audit.add(powers)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
@@ -20,7 +20,7 @@ from diffaec import metrics
 from diffaec.audio.tracks import Track
 from diffaec.audio.writing import write_like
 from diffaec.cli import main
-from diffaec.recordings.audit import COLOUR_BINS, Audit
+from diffaec.recordings.audit import Audit
 from diffaec.recordings.reading import Recording
 from diffaec.recordings.spool import Spool
 from diffaec.recordings.timeline import Timeline
@@ -317,6 +317,7 @@ def test_the_demo_removes_the_echo_and_keeps_the_talker(model, decibels, tmp_pat
 def test_a_few_words_of_the_near_end_do_not_hide_how_much_echo_went(left, decibels, tmp_path):
     powers = np.random.default_rng(0).exponential(size=(1, 512, 257)).repeat(3, 0)
     powers[2, :416] *= left
-    with closing(Spool(tmp_path, COLOUR_BINS)) as colours:
-        (audit := Audit(colours)).add(powers)
+    with ExitStack() as stack:
+        audit = Audit(lambda width: stack.enter_context(closing(Spool(tmp_path, width))))
+        audit.add(powers)
         assert audit.verdict(True, 8).removed_db == pytest.approx(decibels, abs=0.01)
