@@ -14,13 +14,14 @@ MOST_DB = 3
 
 def excess_db(stream: StreamBase, talker: np.ndarray, room: np.ndarray, gain: float, buffer: int) -> float:
     """The result's level over the talker's, once the stream has settled. Both microphone and loudspeaker clip at 1."""
+    room = room / np.linalg.norm(room)
     hiss = 4e-5 * np.random.default_rng(0).standard_normal(len(talker))
     mic = np.pad(talker + hiss, (0, ECHO_DELAY + CHUNK + len(room)))
     far, out = np.zeros(len(talker) + buffer + CHUNK), np.zeros(len(talker))
     stream.reset()
     for at in range(0, len(talker) - CHUNK + 1, CHUNK):
         now = slice(at, at + CHUNK)
-        echo = fftconvolve(far[now], room / np.linalg.norm(room))
+        echo = fftconvolve(far[now], room)
         mic[at + ECHO_DELAY :][: len(echo)] += echo
         out[now] = stream.process(mic[now].clip(-1, 1), far[now])
         far[at + buffer :][:CHUNK] = (gain * out[now]).clip(-1, 1)
