@@ -232,10 +232,13 @@ class DeviceScenes:
         near, echo, noise = near * gain, echo * gain, noise * gain
         mic = near + echo + noise
 
-        def clip() -> Tensor:
-            top = limit * gain.amax(-1, keepdim=True) if limit else mic.abs().amax(-1, keepdim=True) * dice.gain(-15, 0)
+        def clip(top: Tensor) -> Tensor:
             return mic.clamp(-top, top)
 
-        clipped = clip() if limit else dice.sometimes(dice.chance(0.14), clip, mic)
+        if limit:
+            clipped = clip(limit * gain.amax(-1, keepdim=True))
+        else:
+            peak = mic.abs().amax(-1, keepdim=True)
+            clipped = dice.sometimes(dice.chance(0.14), lambda: clip(peak * dice.gain(-15, 0)), mic)
         # What clipping takes off counts as echo, since the canceller's estimate allows for it.
         return Scenes(clipped, far * dice.gain(-34, -20), near, echo + clipped - mic, noise)

@@ -8,6 +8,7 @@ from diffaec.config import SAMPLE_RATE
 from diffaec.scenes.mixing import Dice, colour, convolve, delay, fast_length, normalise, resample, rms, stretch
 
 TICK = 160  # samples per point of an envelope
+RUMBLE_HERTZ = 70
 
 
 def envelope(signal: Tensor, hold: int) -> Tensor:
@@ -108,6 +109,12 @@ def narrow(dice: Dice, signals: Tensor) -> Tensor:
     corner = torch.where(dice.chance(0.4), dice.uniform(3400, 4200), dice.uniform(5500, 7800))
     hertz = torch.linspace(0, SAMPLE_RATE / 2, 257, device=dice.device)
     return shape(signals, torch.sigmoid((corner - hertz) / dice.uniform(15, 60)) + dice.gain(-90, -45))
+
+
+def rumble(signal: Tensor) -> Tensor:
+    """What lies under the lowest voice's pitch."""
+    hertz = torch.linspace(0, SAMPLE_RATE / 2, 1025, device=signal.device)
+    return shape(signal, torch.sigmoid((RUMBLE_HERTZ - hertz) / 7)[None])
 
 
 def hum(dice: Dice) -> Tensor:

@@ -21,6 +21,7 @@ class Shares:
     rough_echoes: float = _share(0.0)
     harmless_noise: float = _share(0.006)  # the noise that the target keeps, in amplitude under the talker
     harmless_without_echo: float = _share(0.0)  # likewise; it stays in the pauses too, once the talker has begun
+    rumble_kept: float = _share(1.0)  # likewise under 70 Hz, in amplitude of what is there, the talker's own too
 
     far_only: float = _share(0.13)
     near_only: float = _share(0.05)

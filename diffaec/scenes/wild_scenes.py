@@ -78,6 +78,8 @@ class WildScenes(DeviceScenes):
         if dice.happens(shares.narrow_bands):
             far, near, echo, noise = effects.narrow(dice, torch.cat([far, near, echo, noise])).split(1)
         kept = noise * self._share_kept(dice, far, near, noise, echoless)
+        if shares.rumble_kept < 1:
+            kept = kept - (1 - shares.rumble_kept) * effects.rumble(near + kept)
         return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept, mic_limit)
 
     def _any_echo(self, dice: Dice, played: Tensor, delays: Tensor, plain: Tensor, interrupts: Tensor) -> Tensor:

@@ -120,7 +120,7 @@ def test_late_talkers_start_late_and_a_played_back_talker_comes_before_the_far_e
     assert 0.04 <= torch.fft.irfft(spectra.sgn()).abs().argmax(-1).median() / RATE <= 0.4
 
 
-def test_a_narrow_call_has_no_treble_in_any_signal_and_still_adds_up(corpus):
+def test_the_low_pass_of_a_narrow_call_is_the_same_for_all_signals_and_they_still_add_up(corpus):
     scenes = WildScenes(corpus, Shares(narrow_bands=1, busy_rooms=1))(Dice([0], 9, 2 * RATE))
     assert agreement(scenes.mic, scenes.near + scenes.echo + scenes.noise) > 100
     for seed in range(5):
@@ -134,6 +134,17 @@ def test_the_sounds_of_a_busy_room_are_noise_and_no_part_of_the_target(corpus):
     calm, busy = (WildScenes(corpus, Shares(**quiet, busy_rooms=n))(Dice([0], 12, 2 * RATE)) for n in (0, 1))
     assert metrics.erle(busy.noise, busy.near).min() > 20
     assert metrics.erle(busy.noise, calm.noise).median() > 6
+
+
+def test_rumble_moves_from_the_target_to_the_noise_and_the_voice_stays(corpus):
+    kept, moved = (
+        WildScenes(corpus, Shares(far_only=0, harmless_noise=1, rumble_kept=n))(Dice([0], 6, 2 * RATE)) for n in (1, 0)
+    )
+    assert agreement(kept.mic, moved.mic) > 100 and agreement(moved.mic, moved.near + moved.echo + moved.noise) > 100
+    before, after = (torch.fft.rfft(scenes.near * torch.hann_window(2 * RATE)).abs() for scenes in (kept, moved))
+    under_40_hz, over_110_hz = slice(80), slice(220, None)
+    assert after[:, under_40_hz].norm() < 0.05 * before[:, under_40_hz].norm()
+    assert agreement(before[:, over_110_hz], after[:, over_110_hz]) > 40
 
 
 def test_t60_of_decaying_noise_is_its_decay():
