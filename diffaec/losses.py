@@ -207,10 +207,10 @@ DEFAULT_WEIGHTS = {
     "compressed": 0.6,
     "phase_aware": 0.4,
     "disturbance": 0.4,
-    "over_suppression": 0.4,
+    "over_suppression": 1.0,
     "leak": 2.5,
     "talker_loss": 0.4,
-    "erle": 0.009,
+    "erle": 0.006,
 }
 
 
