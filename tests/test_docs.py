@@ -217,6 +217,7 @@ def test_the_reference_is_that_of_the_docstrings():
     subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": SOURCES}, check=True)
 
 
+@pytest.mark.slow
 def test_the_recipe_for_less_latency_starts_from_a_model_that_works():
     command = re.search(
         r"diffaec train (\S+) [^\n]*runs/16ms.*?```", (ROOT / "docs/training.md").read_text(), re.DOTALL

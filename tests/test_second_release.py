@@ -76,6 +76,7 @@ def test_a_run_resumes_to_the_weights_that_it_would_have_reached(tmp_path, monke
     assert agreement(expected - start, found - start) > 25
 
 
+@pytest.mark.slow
 def test_a_resumed_run_does_not_compare_with_a_loss_on_other_scenes(tmp_path):
     arrays, header = CHECKPOINT_FILE.read(STORED / "checkpoint.safetensors")
     header["progress"]["best_loss"] = -1.0

@@ -57,6 +57,7 @@ def test_the_command_writes_its_files_and_resumes(data, tmp_path, capsys):
     assert "clip" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_variants_share_their_seeds_and_keys_combine(tmp_path):
     result = small(tmp_path, {"checkpoint_every": [1, 2], "model.width": [4, 5]}, steps=2)
     a, b, c, _ = ([weights(aec) for aec in seeds] for seeds in result.models.values())
@@ -65,6 +66,7 @@ def test_variants_share_their_seeds_and_keys_combine(tmp_path):
     assert len(result.rows) == 4 * 2 * 2
 
 
+@pytest.mark.slow
 def test_a_users_models_are_variants_and_another_under_the_same_name_is_refused(tmp_path):
     given, calls = tiny("paper"), triples(20)
     before, models = weights(given), {"given": given, "mine": lambda: PaperCanceller(given.config, Recurrent())}

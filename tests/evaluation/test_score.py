@@ -77,6 +77,7 @@ def test_the_truth_gives_more_measures_and_only_a_canceller_the_papers(default):
     assert own.training
 
 
+@pytest.mark.slow
 def test_outputs_score_as_the_system_that_made_them_and_a_missing_one_is_named(tmp_path, capsys):
     calls = write_calls(tmp_path / "calls")
     assert main(["cancel", str(calls), "-o", str(tmp_path / "made"), "--causal"]) == 0

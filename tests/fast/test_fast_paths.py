@@ -78,6 +78,7 @@ def test_compiled_step_is_the_plain_one(kind, changes, decibels):
     assert_same_as_plain(aec, decibels, torch.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:diffaec could not compile")
 @pytest.mark.parametrize("detach", [False, True])
 def test_graph_on_real_pairs_is_the_plain_one(detach, monkeypatch):

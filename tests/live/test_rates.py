@@ -159,6 +159,7 @@ def test_above_8_khz_the_echo_goes_in_double_talk_and_the_talker_stays(wide, tmp
         assert echo < -20 and talker > -3
 
 
+@pytest.mark.slow
 def test_the_module_the_stream_and_the_command_agree_at_48_khz(wide, default, tmp_path):
     with torch.no_grad():
         expected = default(torch.tensor(wide.mic), torch.tensor(wide.far), 48000).near.numpy()

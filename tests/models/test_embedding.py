@@ -17,7 +17,8 @@ def is_unharmed(aec, name="default"):
     return agreement(diffaec.load(name)(*CALL).near, aec(*CALL).near) > 60
 
 
-@pytest.mark.parametrize("name", ["default", pytest.param("paper", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["default", "paper"])
 def test_it_survives_a_hugging_face_models_init_saving_and_loading(name, tmp_path):
     from transformers import PretrainedConfig, PreTrainedModel
 

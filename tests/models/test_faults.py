@@ -85,6 +85,7 @@ def test_a_talker_without_echo_passes_unharmed(model, headset):
     assert metrics.pesq(near[settled:], out[settled:]) > 4
 
 
+@pytest.mark.slow
 def test_no_second_is_louder_when_speech_follows_hiss_or_the_echo_stops(default):
     mic, far = (torch.tensor(signal[: 4 * RATE]) for signal in demo_call())
     noise, hiss = 0.01 * torch.randn(6 * RATE), 1e-4 * torch.randn(2 * RATE)

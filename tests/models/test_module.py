@@ -108,6 +108,7 @@ def test_under_autocast_the_filter_stays_in_float32(kind):
     assert all(p.grad.dtype == torch.float32 and p.grad.any() for p in aec.parameters())
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("recompute_blocks", [0, 9])
 def test_forward_and_backward_run_on_the_meta_device(kind, recompute_blocks):

@@ -121,6 +121,7 @@ class Muting(DeviceCanceller):
         return super().step(mic, far, state, oracle)
 
 
+@pytest.mark.slow
 def test_cancel_runs_both_passes_of_a_pruned_subclass_as_that_subclass(tmp_path):
     aec = Muting(tiny("device", block=256).config)
     aec.delays = set()

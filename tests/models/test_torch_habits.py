@@ -54,6 +54,7 @@ def test_a_network_whose_first_state_is_none_keeps_its_memory(switches, traced_o
     assert agreement(gradients(aec, expected), gradients(aec, found)) > 70
 
 
+@pytest.mark.slow
 def test_such_a_network_streams_and_exports(tmp_path):
     aec, (mic, far) = PaperCanceller(tiny("paper").config, Recurrent()), noisy_call(1, 640)
     export(aec, tmp_path / "mine.onnx")
@@ -161,6 +162,7 @@ def test_a_huge_width_in_a_header_is_refused_before_anything_is_built(kind, tmp_
         diffaec.load(path)
 
 
+@pytest.mark.slow
 def test_48_khz_is_differentiable_and_one_far_end_serves_many_microphones(default):
     mic, far = (torch.tensor(soxr.resample(signal[: 3 * RATE], RATE, 48000)[:-1]) for signal in demo_call())
     talker = torch.tensor(soxr.resample(demo_call()[0][-3 * RATE :], RATE, 48000)[:-1])

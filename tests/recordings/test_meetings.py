@@ -73,6 +73,7 @@ def test_drift_is_followed_also_through_zero(clean, ppm):
     assert ending_in_double_talk(clean, echo, far).drift_ppm == pytest.approx(ppm, abs=5)
 
 
+@pytest.mark.slow
 def test_the_far_end_may_start_five_minutes_earlier(clean):
     far = speech(3, 310)
     assert ending_in_double_talk(clean, echo_of(far)[at(299)], far).delay_ms == pytest.approx(-299_000, abs=0.2)

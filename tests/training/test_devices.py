@@ -81,6 +81,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "changes", "keys"), CASES)
 def test_a_graph_trains_to_the_eager_weights(kind, changes, keys, stand_in, tmp_path, capsys):
     assert agreement(*moves(lambda: tiny(kind, **changes), tmp_path, **keys)) > 60

@@ -122,6 +122,7 @@ def test_the_compiled_chunk_is_the_plain_one(fixed, compiler, monkeypatch):
     assert min(agreement(found[0][name], found[1][name]) for name in found[0]) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys", [["pool=2"], ["pool=2", "repeats=2", "mode=detached", "behind=start"]], ids=["loop", "behind"]
 )

@@ -129,6 +129,7 @@ def test_a_fine_tune_that_does_harm_says_so(tmp_path, capsys):
     assert "worse than the starting model" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_demo_data_shows_a_falling_loss(tmp_path, capsys):
     assert (
         main(
@@ -271,6 +272,7 @@ def test_the_feed_reads_no_value_from_a_gpu(source, device, data):
     assert all(str(tensor.device) == device for tensor in (*batch[:5], fresh))
 
 
+@pytest.mark.slow
 def test_check_passes_the_cpu_and_fails_a_wrong_fast_path(tmp_path, monkeypatch, capsys):
     tiny("paper", block=256).save(tmp_path / "model")
     command = ["check", "--device=cpu", "--eager", "--batch=1", "--model", str(tmp_path / "model")]

@@ -48,6 +48,7 @@ def test_a_fault_in_these_keys_is_named(text, words, tmp_path):
         read_recipe(tmp_path / "mine.toml")
 
 
+@pytest.mark.slow
 def test_stages_give_what_two_runs_give_and_resume(data, tmp_path):
     (tmp_path / "one.toml").write_text(SMALL)
     (tmp_path / "two.toml").write_text(SMALL + '[[stages]]\nmode = "separate"\nsteps = 99\n[[stages]]\nseed = 1')
