@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from diffaec.dsp.control import Controls
     from diffaec.dsp.states import detach
     from diffaec.errors import FileError
-    from diffaec.models.canceller import Canceller, Output
+    from diffaec.models.canceller import Canceller, Details, Output
     from diffaec.models.device_canceller import DeviceCanceller
     from diffaec.models.filter_layer import KalmanFilter, NlmsFilter
     from diffaec.models.model_file import load
@@ -27,6 +27,7 @@ __all__ = [
     "Canceller",
     "Controls",
     "Decision",
+    "Details",
     "DeviceCanceller",
     "DeviceConfig",
     "FileError",
@@ -52,6 +53,7 @@ _HOMES = {
     "KalmanFilter": "models.filter_layer",
     "NlmsFilter": "models.filter_layer",
     "Observation": "networks.observation",
+    "Details": "models.canceller",
     "Output": "models.canceller",
     "PaperCanceller": "models.paper_canceller",
     "PaperConfig": "config",

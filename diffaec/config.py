@@ -12,12 +12,22 @@ SAMPLE_RATE = 16000
 # Of the device canceller's equations. Raise it with any change to them that alters a stored model's result.
 REVISION = 1
 RATES = (8000, 96000)  # that streams, files and `forward` take
+MOST_LEAD = 4
+NOISE_REDUCTION_DB = 30.0  # the default of a model with two results
 
 
 def checked_rate(rate: object) -> int:
     if not isinstance(rate, numbers.Real) or not RATES[0] <= float(rate) <= RATES[1] or float(rate) % 1:
         raise ValueError(f"sample_rate must be a whole number from {RATES[0]} to {RATES[1]}, got {rate!r}")
     return int(float(rate))
+
+
+def checked_noise_reduction(db: object, has_two_results: bool) -> float:
+    if not has_two_results:
+        raise ValueError("this model has only one result, so its noise reduction cannot be set; `default` has two")
+    if not isinstance(db, numbers.Real) or isinstance(db, bool) or not float(db) >= 0:
+        raise ValueError(f"the noise reduction must be a number of dB, 0 or more, got {db!r}")
+    return float(db)
 
 
 @dataclass(frozen=True)
@@ -91,6 +101,9 @@ class DeviceConfig(Config):
     dc_blocker: bool = False  # subtract each signal's running mean
     overload: bool = False  # drop blocks that are far over full scale
     mute: bool = False  # learn nothing from a microphone's digital silence
+    noisy_mute: bool = False  # nor from a microphone that suddenly hears nothing of the far end
+    lead: int = bounded(1, 1, MOST_LEAD)  # partitions kept ahead of the strongest, for what arrives before it
+    two_results: bool = False  # the token network gives the room without its echo, and the speech alone
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,6 +115,10 @@ class DeviceConfig(Config):
             raise ValueError(f"revision {self.revision} of the equations is newer than this release's; upgrade diffaec")
         if 2 * self.second_partitions > self.partitions or self.second_partitions == 1:
             raise ValueError(f"second_partitions must be 0, or from 2 to half the {self.partitions} partitions")
+        if self.lead >= (self.second_partitions or self.partitions):
+            raise ValueError(f"lead must be less than partitions, and than any second_partitions; got {self.lead}")
+        if self.two_results and self.network != "tokens":
+            raise ValueError("two_results needs the token network")
         if self.network == "tokens" and (self.block % 32 or self.width % 8 or not (self.envelopes and self.leakage)):
             raise ValueError(
                 "the token network needs a block that 32 divides, a width that 8 divides, envelopes and leakage"
@@ -126,5 +143,5 @@ NATIVE_FIELDS = (
     *("block", "partitions", "transition", "delay_blocks", "drift_gain", "learned_control", "guard", "bands", "width"),
     *("layers", "channels", "give_back", "loudspeaker", "declip", "slow_memory", "envelopes", "leakage", "holes"),
     *("replies", "comfort_noise", "kept_noise", "revision", "network", "summary_width", "far_channels"),
-    *("second_partitions", "sidetone_blocks", "dc_blocker", "overload", "mute"),
+    *("second_partitions", "sidetone_blocks", "dc_blocker", "overload", "mute", "noisy_mute", "lead", "two_results"),
 )

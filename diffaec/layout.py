@@ -14,12 +14,11 @@ import numpy as np
 
 from diffaec.config import DeviceConfig
 
-LEAD = 1  # partitions kept ahead of the strongest, for what arrives before it
 LEADS = 6  # blocks by which the microphone may be found ahead of the far end
 CUES = 5  # of the delay tracker
 MORE_CUES = 8  # with envelopes
 SHAPES = 4  # of the loudspeaker's curve
-CURVE_PARTITIONS = 3  # the first few hold most of the echo, which is enough to show the curve its way
+CURVE_PARTITIONS = 2  # after the lead. They hold most of the echo, which is enough to show the curve its way
 REFERENCES = 3  # of the leakage
 MEMORIES = 4  # numbers that each bin of the band network hands on to its next frame
 TOKEN_BINS = 4  # in each of the lowest tokens
@@ -61,7 +60,7 @@ class Sizes:
     def __init__(self, config: DeviceConfig) -> None:
         self.config, self.probes = config, len(probed_bins(config.block))
         self.delay_line, self.signals = config.delay_blocks + 1, 1 + config.far_channels
-        self.curve_partitions = min(config.partitions, CURVE_PARTITIONS)
+        self.curve_partitions = min(config.partitions, config.lead + CURVE_PARTITIONS)
         self.cues, self.tokens = CUES + config.envelopes * MORE_CUES, config.block // (2 * TOKEN_BINS)
         self.band_network, self.token_network = config.network == "bands", config.network == "tokens"
 
@@ -85,6 +84,7 @@ CHANCE = Array("delay.chance", ("delay_blocks",), GROWS)
 REVERSE_CROSS = _spectra("delay.reverse.cross", (1 + LEADS, "probes"))
 REVERSE_CHANCE = Array("delay.reverse.chance", (1 + LEADS,))
 PEAK = Array("delay.peak", (1,))
+EARLY = Array("delay.early", (1,), OPTIONAL)
 SUMMARY = Array("postfilter.network.summary", ("summary_width",))
 SCORES = Array("delay.scores", (2,))
 WEIGHTS = _spectra("adaptive.filter.weights", _FILTER, GROWS)
@@ -92,6 +92,8 @@ FAR_PEAK = Array("adaptive.far_peak", ("bins",))
 SEEDS, TALKER = Array("seeds", ("bins",)), Array("talker", (1,))
 SIDE = Array("parts.stereo", ("delay_line", "block"), FAR_HISTORY)
 SECOND_PLACE = Array("parts.second_echo.place", (1,))
+ECHO_ONLY = Array("parts.two_results.echo_only", ("block",), MIC_HISTORY)
+SPEECH_PROBABILITY = Array("parts.two_results.speech_probability", (1,))
 
 DEVICE_STATE = (
     MIC,
@@ -103,6 +105,7 @@ DEVICE_STATE = (
     CROSS,
     CHANCE,
     PEAK,
+    EARLY,
     Array("delay.streak", (1,)),
     SCORES,
     _spectra("adaptive.filter.far", _FILTER, GROWS | FAR_HISTORY),
@@ -138,7 +141,9 @@ DEVICE_STATE = (
         Array("played", ("bands",), FAR_HISTORY),
     ),
     Array("adaptive.loudspeaker.peak", (1,), when="loudspeaker"),
-    Array("adaptive.loudspeaker.spectra", ("curve_partitions", SHAPES, "bins"), FAR_HISTORY, "loudspeaker", True),
+    _spectra("adaptive.loudspeaker.spectra", ("curve_partitions", SHAPES, "bins"), GROWS | FAR_HISTORY)._replace(
+        when="loudspeaker"
+    ),
     Array("adaptive.loudspeaker.weights", (SHAPES,), when="loudspeaker"),
     Array("adaptive.loudspeaker.precision", (SHAPES, SHAPES), when="loudspeaker"),
     Array("adaptive.loudspeaker.unsolved", (SHAPES,), when="loudspeaker"),
@@ -171,6 +176,8 @@ DEVICE_STATE = (
     *_part("overload", *(Array(f"parts.overload.{name}", ("signals", 1), GROWS) for name in ("peak", "leeway"))),
     *_part("second_partitions", SECOND_PLACE, Array("parts.second_echo.streak", (1,))),
     *_part("stereo", SIDE),
+    *_part("noisy_mute", *(Array(f"parts.noisy_mute.{name}", (1,)) for name in ("has_fitted", "level"))),
+    *_part("two_results", Array("parts.two_results.overlap", ("block",), MIC_HISTORY), ECHO_ONLY, SPEECH_PROBABILITY),
 )
 
 # Of the paper's canceller, those that have a meaning outside it.

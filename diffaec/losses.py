@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -13,7 +13,7 @@ from diffaec.config import SAMPLE_RATE
 from diffaec.dsp import hearing
 from diffaec.dsp.framing import Stft, pad_to_blocks, power
 from diffaec.dsp.signals import check_time_is_last, signal_dtype
-from diffaec.models.canceller import Output
+from diffaec.models.canceller import Details, Output
 from diffaec.storage.settings import check_keys
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "compressed",
     "distortion",
     "disturbance",
+    "echo_only",
     "erle",
     "filter_erle",
     "filter_residual",
@@ -31,6 +32,7 @@ __all__ = [
     "masked_residual",
     "over_suppression",
     "phase_aware",
+    "speech_probability",
     "talker_loss",
 ]
 
@@ -42,6 +44,8 @@ MASKED_SHARE = 0.25  # of a band's loudness: a smaller change is not heard
 TIP = 0.01  # rounds a norm off at zero, where it has no gradient
 BLOCK = 256  # of `Loss`
 QUIETEST_LEVEL = 0.003  # at which `Loss` judges an output whose target is silent
+TALKING = 3e-3  # a frame's power over the scene's level, from which the near end counts as talking
+WAVEFORM_SHARE = 0.015  # of `echo_only`, for each dB
 FAINT = 50.0  # a band level of 17 dB
 
 
@@ -55,11 +59,18 @@ class Chunk:
     """
 
     stft: Stft
-    out: Output
+    out: Output | Details
     near: Tensor
     echo: Tensor
     previous_error: Tensor
     level: Tensor
+    noise: Tensor | None = None
+
+    @property
+    def details(self) -> Details:
+        if not isinstance(self.out, Details):
+            raise ValueError("loss.echo_only and loss.speech_probability need a model with two results")
+        return self.out
 
     def spectra(self, signal: Tensor) -> Tensor:
         """The frames (scenes, frames, bins) that lie wholly inside `signal`."""
@@ -199,8 +210,22 @@ def _worst_frames(values: Tensor) -> Tensor:
     return ((2 * torch.log1p(values / 2)).pow(3).mean(-1) + TIP**3) ** (1 / 3) - TIP
 
 
+def echo_only(chunk: Chunk) -> Tensor:
+    """`compressed`, `leak` and `erle` of the echo-only result, whose target is the talker with the room's noise."""
+    assert chunk.noise is not None
+    room = replace(chunk, out=chunk.out._replace(near=chunk.details.echo_only), near=chunk.near + chunk.noise)
+    return compressed(room) + leak(room) + WAVEFORM_SHARE * erle(room)
+
+
+def speech_probability(chunk: Chunk) -> Tensor:
+    """The cross-entropy of the speech probability, against whether the talker is within 25 dB of the scene's level."""
+    powers = (chunk.near / chunk.level).square().unflatten(-1, (-1, chunk.stft.block)).mean(-1)
+    talks, said = (powers[:, 1:] + powers[:, :-1]) / 2 > TALKING, chunk.details.speech_probability
+    return -(torch.where(talks, said, 1 - said) + 1e-6).log().mean()
+
+
 _ON_THE_RESULT = erle, phase_aware, compressed, over_suppression, leak, talker_loss, disturbance
-_ON_MASK_OR_FILTER = kl, filter_erle, filter_residual, masked_residual, distortion
+_ON_MASK_OR_FILTER = kl, filter_erle, filter_residual, masked_residual, distortion, echo_only, speech_probability
 LOSSES: dict[str, Callable[[Chunk], Tensor]] = {loss.__name__: loss for loss in _ON_THE_RESULT + _ON_MASK_OR_FILTER}
 # Those of the recipe `reproduce/default` that need only a result and its target.
 DEFAULT_WEIGHTS = {

@@ -12,7 +12,6 @@ from diffaec.dsp.arithmetic import squash
 from diffaec.dsp.coherence import CHANCE_MARGIN, Correlator, correlate, initial_correlator, whiten
 from diffaec.dsp.framing import from_parts, join, push
 from diffaec.dsp.kalman import FilterState
-from diffaec.layout import LEAD
 
 MARGIN = 1.4  # a rival delay must score this many times the present one, and more than chance,
 PATIENCE = 4  # for this many blocks in a row
@@ -27,6 +26,7 @@ class DelayState(NamedTuple):
     peak: Tensor  # (..., 1); the delay in use, in blocks
     streak: Tensor  # (..., 1); for how many blocks a rival has led
     scores: Tensor  # (..., 2); of the delay in use and of the best. About 1 means no echo
+    early: Tensor  # (..., 1); by how many blocks more than one the filter begins ahead of `peak`
     shapes: Any = None  # the slots of two optional parts
     reverse: Any = None
 
@@ -42,8 +42,9 @@ class Evidence(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    far_frames: Tensor  # (..., 2, 2 * block): delayed for the filter, and by the delay that scores best just now
-    lags: Tensor  # (..., 2); of those frames, in blocks
+    for_filter: Tensor  # (..., channels, 2 * block); the far end's frame, `lead` blocks ahead of its echo
+    far_frames: Tensor  # (..., 2, 2 * block); for the network: one block ahead, and at the delay that scores best now
+    lags: Tensor  # (..., 3); of those three frames, in blocks
     moved: Tensor  # (..., 1); by how many blocks the delay has just grown
     cues: Tensor  # (..., CUES), and those of the evidence
     coherences: Tensor  # these two are the evidence's
@@ -56,12 +57,12 @@ def initial_delay(zero: Tensor, delays: int, block: int) -> DelayState:
 
     forward = initial_correlator(zero, delays, block)
     levels = zeros(2, forward.cross.shape[-1])
-    return DelayState(zeros(delays + 1, block), levels, *forward, zeros(1), zeros(1), zeros(2))
+    return DelayState(zeros(delays + 1, block), levels, *forward, zeros(1), zeros(1), zeros(2), zeros(1))
 
 
 def blocks_behind(state: DelayState) -> Tensor:
     """By how many blocks (..., 1) the far end is delayed on its way to the filter."""
-    return (state.peak - LEAD).clamp_min(0)
+    return (state.peak - 1).clamp_min(0) - state.early
 
 
 def choose(state: DelayState, scores: Tensor) -> tuple[Tensor, DelayState]:
@@ -90,13 +91,15 @@ def frames_at(blocks: Tensor, lags: Tensor) -> Tensor:
     return blocks.gather(-2, rows.unsqueeze(-1).expand(*rows.shape, blocks.shape[-1])).reshape(*lags.shape, -1)
 
 
-def align(state: DelayState, evidence: Evidence) -> tuple[Alignment, DelayState]:
+def align(state: DelayState, evidence: Evidence, lead: int) -> tuple[Alignment, DelayState]:
     """Choose the delay, and delay the far end by it."""
     leader, after = choose(state, evidence.scores)
-    lags, moved = join(blocks_behind(after), leader), blocks_behind(after) - blocks_behind(state)
-    frames = frames_at(after.far_blocks, lags) * evidence.credit.unsqueeze(-1)
+    just_ahead = (after.peak - 1).clamp_min(0)
+    after = after._replace(early=just_ahead.clamp_max(lead - 1))
+    lags, moved = torch.cat([blocks_behind(after), just_ahead, leader], -1), blocks_behind(after) - blocks_behind(state)
+    frames = (frames_at(after.far_blocks, lags) * evidence.credit.unsqueeze(-1)).split([1, 2], -2)
     all_cues = torch.cat([cues(state, after, moved), *evidence.cues], -1)
-    return Alignment(frames, lags, moved, all_cues, evidence.coherences, evidence.credit), after
+    return Alignment(*frames, lags, moved, all_cues, evidence.coherences, evidence.credit), after
 
 
 def cues(before: DelayState, after: DelayState, moved: Tensor) -> Tensor:

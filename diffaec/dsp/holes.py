@@ -35,7 +35,7 @@ def missed_echo(
 ) -> tuple[Tensor, HoleState]:
     """The power (..., bins) of the holes' echo, given the aligned frames and their windowed powers (..., 2, bins)."""
     held = hold_peak(state.held, 2 * far_powers[..., 0, :], MEMORY)  # the window takes half, and the filter has none
-    pairs = aligned.far_frames[..., 0, :].square().unflatten(-1, (-1, 2)).sum(-1)
+    pairs = aligned.for_filter[..., 0, :].square().unflatten(-1, (-1, 2)).sum(-1)
     share = (pairs < EMPTY * held.mean(-1, keepdim=True)).to(held.dtype).mean(-1, keepdim=True)
     shares = push(state.shares, share)
     return held * (shares * power(heard.weights[..., : shares.shape[-2], :])).sum(-2), HoleState(held, shares)

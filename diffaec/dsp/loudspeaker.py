@@ -13,7 +13,7 @@ from diffaec.dsp.arithmetic import exact_product
 from diffaec.dsp.framing import SILENCE, hold_peak, join, rfft, spread
 from diffaec.dsp.kalman import FRAME_OVER_BLOCK, FilterState
 from diffaec.dsp.parts import Part
-from diffaec.layout import CURVE_PARTITIONS, SHAPES
+from diffaec.layout import SHAPES, Sizes
 
 KNEES = (0.12, 0.23, 0.42)  # where the curve may bend, as shares of the far end's peak
 PEAK_MEMORY = 0.9999  # 3 dB a minute
@@ -32,19 +32,19 @@ class LoudspeakerState(NamedTuple):
 
 
 def initial_loudspeaker(zero: Tensor, partitions: int, bins: int) -> LoudspeakerState:
-    """A linear loudspeaker, ahead of a filter with so many partitions."""
+    """A linear loudspeaker, whose curve is learnt from so many of the filter's first partitions."""
 
     def zeros(*shape: int) -> Tensor:
         return zero.new_zeros(*zero.shape, *shape)
 
-    silence = zeros(min(partitions, CURVE_PARTITIONS), SHAPES, bins)
+    silence = zeros(partitions, SHAPES, bins)
     spectra = torch.complex(silence, silence)
     return LoudspeakerState(zeros(1), spectra, zeros(SHAPES), zeros(SHAPES, SHAPES), zeros(SHAPES))
 
 
 LOUDSPEAKER = Part(
     "loudspeaker",
-    lambda config, zero: initial_loudspeaker(zero, config.partitions, config.bins),
+    lambda config, zero: initial_loudspeaker(zero, Sizes(config).curve_partitions, config.bins),
     "adaptive.loudspeaker",
 )
 

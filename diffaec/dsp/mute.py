@@ -1,24 +1,48 @@
-"""A muted microphone, which gives digital silence. That says nothing of the room, so the filter keeps what it knows."""
+"""A muted microphone. It says nothing of the room, so the filter keeps what it knows.
 
+Digital silence is a mute. So is a microphone that suddenly hears nothing of an echo that the filter has fitted,
+for as long as it stays that quiet: its converter may still give dither or hum. An echo that has only become softer
+ends the mute with its next syllable, and the filter must fit again before there can be another.
+"""
+
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
+from diffaec.dsp.framing import SILENCE, smooth
 from diffaec.dsp.parts import Part
 
-MUTE = Part("mute")
 UNHEARD = 1e12  # a noise power beside which no update moves the filter
+FITTING = 4.0  # the microphone's power over the error's, in a block that the filter fits
+MISSING = 20.0  # the echo estimate's power over the microphone's, where a mute begins
+RISE = 8.0  # the microphone's power over its level in the mute, where that ends
+MEMORY = 0.9  # with which that level falls
 
 
-def _is_muted(mic: Tensor) -> Tensor:
-    return (mic.abs().amax(-1, keepdim=True) == 0).to(mic.dtype)
+class MuteState(NamedTuple):
+    """Each is (..., 1)."""
+
+    has_fitted: Tensor  # 1 if the filter has fitted a block since the last mute
+    level: Tensor  # the microphone's power in this mute, or zero outside one
+
+
+MUTE = Part("mute")
+NOISY_MUTE = Part("noisy_mute", lambda _, zero: MuteState(*[zero.unsqueeze(-1)] * 2))
 
 
 @MUTE.stage
-def silence(_: None, echo: Tensor, mic: Tensor) -> tuple[Tensor, None]:
-    """An echo estimate (..., block), as a muted microphone (..., block) would record it."""
-    return echo * (1 - _is_muted(mic)), None
+def by_zeros(_: None, muted: Tensor, recorded: Tensor) -> tuple[Tensor, None]:
+    """`muted` (..., 1), or whether the block (..., block) is digital silence."""
+    return muted | (recorded.abs().amax(-1, keepdim=True) == 0), None
 
 
-@MUTE.stage
-def distrust(_: None, noise: Tensor, mic: Tensor) -> tuple[Tensor, None]:
-    """The observation noise (..., bins). An error of zero would otherwise make the filter sure of itself."""
-    return noise + UNHEARD * _is_muted(mic), None
+@NOISY_MUTE.stage
+def by_missing_echo(state: MuteState, muted: Tensor, mic: Tensor, echo: Tensor) -> tuple[Tensor, MuteState]:
+    """`muted` (..., 1), or whether the microphone lacks the estimated echo, each (..., block)."""
+    heard, expected, missed = (x.detach().square().sum(-1, keepdim=True) + SILENCE for x in (mic, echo, mic - echo))
+    begins = (state.has_fitted > 0) & (expected > MISSING * heard)
+    lasts = heard < RISE * state.level
+    level = torch.where(lasts, torch.minimum(state.level, smooth(state.level, heard, MEMORY)), heard * begins)
+    has_fitted = ((state.has_fitted > 0) | (heard > FITTING * missed)) & (level == 0)
+    return muted | (level > 0), MuteState(has_fitted.to(level.dtype), level)

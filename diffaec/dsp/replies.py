@@ -41,9 +41,9 @@ REPLIES = Part("replies", lambda _, zero: ReplyState(*[zero.unsqueeze(-1)] * len
 
 @REPLIES.stage
 def watch(
-    state: ReplyState, mask: Tensor, far: Tensor, tracker: DelayState, moved: Tensor, kept: Tensor
+    state: ReplyState, gain: Tensor, far: Tensor, tracker: DelayState, moved: Tensor, kept: Tensor
 ) -> tuple[Tensor, ReplyState]:
-    """Take in a block of the far end. Returns the mask (..., bins), or zeros while a reply is held back.
+    """Take in a block of the far end. Returns the result's `gain`, or zero while a reply is held back.
 
     `kept` (..., 1) is the power that the mask has lately let through, over the microphone's peak.
     """
@@ -63,4 +63,4 @@ def watch(
     busy = torch.where(playing, state.busy, hold_peak(state.busy * ~ended, kept.detach(), BUSY_MEMORY))
     held = playing & (habit > HABIT) & (busy < BUSY) & (age < HELD_BLOCKS + tracker.peak)
     last = torch.where(sure, tracker.peak + 1, state.last)
-    return mask * ~held, ReplyState(level, quiet, age, score * playing, last, habit, busy)
+    return gain * ~held, ReplyState(level, quiet, age, score * playing, last, habit, busy)

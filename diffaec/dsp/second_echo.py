@@ -47,9 +47,9 @@ def _is_apart(lags: Tensor, peak: Tensor) -> Tensor:
     return (lags <= peak - BEFORE) | (lags >= peak + AFTER)
 
 
-def blocks_behind(state: SecondState) -> Tensor:
+def blocks_behind(state: SecondState, lead: int) -> Tensor:
     """By how many blocks (..., 1) the far end is delayed for the second echo, if there is one."""
-    return (state.place - 1 - delay.LEAD).clamp_min(0)
+    return (state.place - 1 - lead).clamp_min(0)
 
 
 @SECOND_ECHO.stage
@@ -106,7 +106,7 @@ def hear(
         moved_to(heard.weights, heard.weights[..., :count, :] * 0),
         moved_to(heard.uncertainty, prior),
     )
-    frame = delay.frames_at(tracker.far_blocks, blocks_behind(after))[..., 0, :] * aligned.credit
+    frame = delay.frames_at(tracker.far_blocks, blocks_behind(after, config.lead))[..., 0, :] * aligned.credit
     newest = rfft(frame) * apart + heard.far[..., first, :] * (1 - apart)
     return with_far_end_at(FilterState(heard.far, weights, uncertainty), first, newest), after
 
@@ -116,7 +116,7 @@ def add_powers(
     state: SecondState, far_powers: Tensor, heard: FilterState, config: DeviceConfig
 ) -> tuple[Tensor, SecondState]:
     """Add the far end as delayed for a second echo to both powers (..., 2, bins). Those have a window, which halves."""
-    first = _first_partition(config)
+    first = _first_partition(config) + config.lead - 1
     return far_powers + power(heard.far[..., first : first + 2, :]) / 2 * (state.place > 0).unsqueeze(-1), state
 
 
@@ -132,4 +132,4 @@ def share_uncertainty(state: SecondState, profile: Tensor, config: DeviceConfig)
 def place_partitions(state: SecondState, lags: Tensor, config: DeviceConfig) -> tuple[Tensor, SecondState]:
     """The lag (..., partitions), in blocks, at which each partition's taps begin."""
     rows = _lags(lags, config.partitions) - _first_partition(config)
-    return torch.where((rows >= 0) & (state.place > 0), blocks_behind(state) + rows, lags), state
+    return torch.where((rows >= 0) & (state.place > 0), blocks_behind(state, config.lead) + rows, lags), state

@@ -33,14 +33,15 @@ def mid_and_side(far: Tensor) -> Tensor:
 def align(side_blocks: Tensor, aligned: delay.Alignment, far: Tensor) -> tuple[delay.Alignment, Tensor]:
     """Delay the side of `far` (..., 2, block) as the mid has been, and put its frames after the mid's."""
     side_blocks = push(side_blocks, far[..., 1, :])
-    frames = delay.frames_at(side_blocks, aligned.lags) * aligned.credit.unsqueeze(-1)
-    return aligned._replace(far_frames=torch.cat([aligned.far_frames, frames], -2)), side_blocks
+    frames = (delay.frames_at(side_blocks, aligned.lags) * aligned.credit.unsqueeze(-1)).split([1, 2], -2)
+    for_filter, far_frames = (torch.cat(both, -2) for both in zip(aligned[:2], frames, strict=True))
+    return aligned._replace(for_filter=for_filter, far_frames=far_frames), side_blocks
 
 
 @STEREO.stage
 def hear(side_blocks: Tensor, heard: FilterState, aligned: delay.Alignment) -> tuple[FilterState, Tensor]:
     """Begin the second half of the partitions with the side's frame."""
-    return with_far_end_at(heard, heard.far.shape[-2] // 2, rfft(aligned.far_frames[..., 2, :])), side_blocks
+    return with_far_end_at(heard, heard.far.shape[-2] // 2, rfft(aligned.for_filter[..., 1, :])), side_blocks
 
 
 @STEREO.stage

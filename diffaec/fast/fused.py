@@ -126,6 +126,7 @@ class FusedStep:
             held,
             aec.detach_filter,
             aec.comfort_noise,
+            aec.noise_reduction_db,
             aec.cuda_graphs,
             aec.training,
             aec.config,

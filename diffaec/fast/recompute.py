@@ -16,7 +16,7 @@ from diffaec.dsp.states import leaves, rebuild
 from diffaec.fast.recurrence import Recurrence
 from diffaec.fast.unroll import concatenate, unroll
 
-OUTPUTS = 4
+SETTINGS = ("detach_filter", "comfort_noise", "noise_reduction_db")
 
 
 def _random_states(device: torch.device) -> list[Tensor]:
@@ -70,23 +70,31 @@ class _Recomputed(torch.autograd.Function):
         return None, None, *(next(found) if need else None for need in needed)
 
 
+def _exchange(aec: Recurrence, settings: dict[str, Any]) -> dict[str, Any]:
+    """Apply `settings`, and return those that were in force."""
+    before = {name: getattr(aec, name) for name in settings}
+    for name, value in settings.items():
+        setattr(aec, name, value)
+    return before
+
+
 def unroll_in_segments(
     aec: Recurrence, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
 ) -> tuple[tuple[Tensor, ...], Any]:
     """`unroll`, holding the graph of `aec.recompute_blocks` blocks at a time."""
-    device, detached = mic.device.type, aec.detach_filter
+    device, settings = mic.device.type, {name: getattr(aec, name) for name in SETTINGS}
     autocast = device != "meta" and torch.is_autocast_enabled(device)
     precision = torch.get_autocast_dtype(device) if autocast else None
     template: Any = state, None if oracle is None else 0
 
     def segment(mic: Tensor, far: Tensor, *rest: Tensor) -> list[Tensor]:
         # Backward runs later, and must see the settings of the forward pass.
-        current, aec.detach_filter = aec.detach_filter, detached
+        current = _exchange(aec, settings)
         try:
             with nullcontext() if device == "meta" else torch.autocast(device, precision, enabled=autocast):
                 return leaves(unroll(aec, mic, far, *rebuild(template, rest)))
         finally:
-            aec.detach_filter = current
+            _exchange(aec, current)
 
     samples = aec.recompute_blocks * aec.config.block
     mics, fars = mic.split(samples, -1), far.split(samples, -1)
@@ -95,6 +103,7 @@ def unroll_in_segments(
     for mic_part, far_part, oracle_part in zip(mics, fars, oracles, strict=True):
         inputs = leaves((mic_part, far_part, state, oracle_part))
         results = _Recomputed.apply(segment, len(inputs), *inputs, *aec.parameters())
-        pieces.append(results[:OUTPUTS])
-        state = rebuild(state, results[OUTPUTS:])
+        count = len(results) - len(leaves(state))
+        pieces.append(results[:count])
+        state = rebuild(state, results[count:])
     return concatenate(pieces), state

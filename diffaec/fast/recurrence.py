@@ -12,12 +12,15 @@ class Recurrence(Protocol):
     config: Any
     training: bool
     comfort_noise: bool
+    noise_reduction_db: float | None
     cuda_graphs: bool
     detach_filter: bool
     recompute_blocks: int
     fuse: bool | None
 
     def step(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None = None) -> tuple[Any, Any]: ...
+
+    def details(self, state: Any) -> tuple[Tensor, ...]: ...
 
     def parameters(self) -> Iterator[nn.Parameter]: ...
 

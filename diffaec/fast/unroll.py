@@ -17,6 +17,7 @@ from diffaec.fast.recurrence import Recurrence
 from diffaec.networks import layers
 from diffaec.torch_internals import is_altered
 
+MASK = 3  # its place among the outputs
 FEW_BLOCKS = 8  # below this, copying the weights and filling the queue cost more than they save
 TRAINING_CALLS, TRAINING_BLOCKS = 16, 100  # a batch this large is likely to come again, and so repay compiling
 
@@ -59,15 +60,14 @@ def _should_fuse(aec: Recurrence, mic: Tensor, blocks: int) -> bool:
 
 
 def gather(outputs: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
-    """The outputs of single steps as one: three signals and the masks."""
-    *signals, masks = zip(*outputs, strict=True)
-    return *(torch.cat(signal, -1) for signal in signals), torch.stack(masks, -2)
+    """The outputs of single steps as one: three signals, the masks, and any details."""
+    fields = enumerate(zip(*outputs, strict=True))
+    return tuple(torch.stack(blocks, -2) if place == MASK else torch.cat(blocks, -1) for place, blocks in fields)
 
 
 def concatenate(pieces: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
     """The outputs of runs of steps as one."""
-    *signals, masks = zip(*pieces, strict=True)
-    return *(torch.cat(signal, -1) for signal in signals), torch.cat(masks, -2)
+    return tuple(torch.cat(runs, -2 if place == MASK else -1) for place, runs in enumerate(zip(*pieces, strict=True)))
 
 
 def _first_derivatives_only(_: Tensor) -> None:
@@ -92,11 +92,11 @@ def _blocks(aec: Recurrence, mic: Tensor, far: Tensor, oracle: Tensor | None) ->
 def step_by_step(
     aec: Recurrence, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None
 ) -> tuple[tuple[Tensor, ...], Any]:
-    """`aec.step` over whole blocks (..., blocks * block). Returns the fields of an `Output`, and the state."""
+    """`aec.step` over whole blocks (..., blocks * block). Returns outputs and details, and the state."""
     outputs = []
     for mic_block, far_block, oracle_block in _blocks(aec, mic, far, oracle):
         output, state = aec.step(mic_block, far_block, state, oracle_block)
-        outputs.append(output)
+        outputs.append((*output, *aec.details(state)))
     return gather(outputs), state
 
 
@@ -117,5 +117,5 @@ def unroll(
         lent = map_state(lambda part: part.lend() if isinstance(part, MinimumQueue) else part, queued)
         output, state = step(mic_block, far_block, lent, oracle_block)
         queued = map_state(lambda old, new: old.take_back(new) if isinstance(old, MinimumQueue) else new, queued, state)
-        outputs.append(output)
+        outputs.append((*output, *aec.details(state)))
     return gather(outputs), map_state(lambda part: part.window() if isinstance(part, MinimumQueue) else part, queued)

@@ -25,7 +25,7 @@ def _ported_modules() -> list[str]:
     """Those with a header of the same name."""
     headers = (path.relative_to(SOURCES) for folder in ("dsp", "networks") for path in SOURCES.glob(f"{folder}/*.h"))
     twins = (path for path in headers if (SOURCES.parents[1] / path).with_suffix(".py").exists())
-    return ["layout", *sorted(".".join(path.with_suffix("").parts) for path in twins), *STREAM_MODULES]
+    return ["config", "layout", *sorted(".".join(path.with_suffix("").parts) for path in twins), *STREAM_MODULES]
 
 
 def _literal(value: Any) -> str:

@@ -26,7 +26,8 @@ Peek = Callable[[str], np.ndarray]
 
 def _blocks_behind(peek: Peek, names: Container[str]) -> np.ndarray:
     """`delay.blocks_behind` (calls,), from a state's arrays."""
-    return (peek(layout.PEAK.name)[:, 0] - layout.LEAD).clip(0) if layout.PEAK.name in names else np.zeros(1)
+    peak, early = (peek(each.name)[:, 0] if each.name in names else np.zeros(1) for each in (layout.PEAK, layout.EARLY))
+    return (peak - 1).clip(0) - early
 
 
 def as_complex(peek: Peek, array: layout.Array) -> np.ndarray:

@@ -1,12 +1,13 @@
 """What every canceller shares: a pure `step` defines it, and everything else is built on that."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from diffaec.config import SAMPLE_RATE, Config
+from diffaec.config import SAMPLE_RATE, Config, checked_noise_reduction
 from diffaec.dsp import states
 from diffaec.dsp.constants import WithConstants, follow_weights
 from diffaec.dsp.framing import Stft, pad_to_blocks
@@ -39,6 +40,22 @@ class Output(NamedTuple):
     mask: Tensor
 
 
+class Details(NamedTuple):
+    """An `Output`, and what else a canceller with two results knows.
+
+    Attributes:
+        echo_only: (..., time); the result with no noise reduction, which is all but the echo.
+        speech_probability: (..., blocks); that the near end talks in each of the mask's frames.
+    """
+
+    near: Tensor
+    error: Tensor
+    echo: Tensor
+    mask: Tensor
+    echo_only: Tensor
+    speech_probability: Tensor
+
+
 class Canceller(WithConstants):
     """An echo canceller for 16 kHz audio. It holds no state, so one model serves many calls and threads.
 
@@ -59,6 +76,7 @@ class Canceller(WithConstants):
         super().__init__()
         self.config = config
         self.stft = Stft(config.block, window)
+        self._noise_reduction_db: float | None = None
         self.comfort_noise = True
         self.detach_filter = False
         self.recompute_blocks = 0
@@ -66,6 +84,19 @@ class Canceller(WithConstants):
         self.cuda_graphs = False
         self.fast = True
         self.register_load_state_dict_post_hook(follow_weights)
+
+    @property
+    def noise_reduction_db(self) -> float | None:
+        """The most by which the room is lowered: 0 removes only the echo, and infinity leaves the speech alone.
+
+        It may change between two steps. A model without two results has None, and refuses a number.
+        """
+        return self._noise_reduction_db
+
+    @noise_reduction_db.setter
+    def noise_reduction_db(self, db: float | None) -> None:
+        has_two = getattr(self.config, "two_results", False)
+        self._noise_reduction_db = None if db is None and not has_two else checked_noise_reduction(db, has_two)
 
     @property
     def has_own_parts(self) -> bool:
@@ -85,6 +116,13 @@ class Canceller(WithConstants):
         """
         raise NotImplementedError
 
+    def details(self, state: Any) -> tuple[Tensor, ...]:
+        """The echo-only result (..., block) and the speech probability (..., 1) of the step that led to `state`.
+
+        It is empty for a model without two results.
+        """
+        return ()
+
     def echo_delay(self, state: Any) -> Tensor:
         """The delay (...,), in samples, of the strongest tap of the echo path learnt so far."""
         raise NotImplementedError
@@ -97,8 +135,15 @@ class Canceller(WithConstants):
         """Λ (..., partitions, bins) of the update that led to `state`."""
         raise NotImplementedError
 
-    def run(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None = None) -> tuple[Output, Any]:
-        """`step` over whole blocks (..., blocks * block), only faster. `near` is one block late."""
+    def run(
+        self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None = None, *, details: bool = False
+    ) -> tuple[Any, Any]:
+        """`step` over whole blocks (..., blocks * block), only faster. `near` is one block late.
+
+        Returns an `Output`, or with `details` the `Details`, and the next state.
+        """
+        if details and self.noise_reduction_db is None:
+            raise ValueError("this model has only one result, and so no details; `default` has two")
         far = check_pair(mic, far, self.config.stereo)
         if mic.shape[-1] % self.config.block or not mic.shape[-1]:
             raise ValueError(f"expected whole blocks of {self.config.block} samples, got {mic.shape[-1]} samples")
@@ -116,7 +161,7 @@ class Canceller(WithConstants):
         if self.detach_filter and torch.distributed.is_available() and torch.distributed.is_initialized():
             # DistributedDataParallel waits for every weight's gradient, and some get one only through the filter.
             outputs = (outputs[0] + 0 * sum(weight.sum() for weight in self.parameters()), *outputs[1:])
-        return Output(*outputs), state
+        return Details(*outputs) if details else Output(*outputs[: len(Output._fields)]), state
 
     def _unroll(self, mic: Tensor, far: Tensor, state: Any, oracle: Tensor | None) -> tuple[tuple[Tensor, ...], Any]:
         loop = unroll_in_segments if self.recompute_blocks > 0 and torch.is_grad_enabled() else unroll
@@ -129,11 +174,12 @@ class Canceller(WithConstants):
         rest, state = loop(self, mic[..., block:], far[..., block:], state, oracles[1])
         return refuse_second_derivatives(concatenate([first, rest]), state)
 
-    def forward(self, mic: Tensor, far: Tensor, sample_rate: int = SAMPLE_RATE) -> Output:
+    def forward(self, mic: Tensor, far: Tensor, sample_rate: int = SAMPLE_RATE, *, details: bool = False) -> Any:
         """Cancel the echo of `far` in `mic`, both (..., time), from a cold start. All is aligned with `mic`.
 
         `far` broadcasts against `mic`, and is (..., 2, time) for a model with `far_channels=2`.
         At another `sample_rate` the signals are at that rate, and the mask is not.
+        Returns an `Output`, or with `details` the `Details`.
         """
         if isinstance(sample_rate, Tensor) and (sample_rate.ndim or sample_rate.is_floating_point()):
             raise TypeError(
@@ -142,18 +188,23 @@ class Canceller(WithConstants):
             )
         if sample_rate != SAMPLE_RATE and (far := check_pair(mic, far, self.config.stereo)).numel():
             follow_weights(self)
-            return Output(*at_rate(self._cancel, mic, far, sample_rate, self._zero(()).dtype))
-        return self._cancel(mic, far)
+            return at_rate(partial(self._cancel, details=details), mic, far, sample_rate, self._zero(()).dtype)
+        return self._cancel(mic, far, details)
 
-    def _cancel(self, mic: Tensor, far: Tensor) -> Output:
+    def _cancel(self, mic: Tensor, far: Tensor, details: bool) -> Any:
         far = check_pair(mic, far, self.config.stereo)
         block, time = self.config.block, mic.shape[-1]
         mic, far = pad_to_blocks(mic, block, extra=1), pad_to_blocks(far, block, extra=1)
+        out: Any
         if mic.numel() == 0:  # an empty batch, which the FFT libraries refuse
             mask = mic.new_zeros(*mic.shape[:-1], mic.shape[-1] // block, self.config.bins)
-            return Output(mic[..., :time], mic[..., :time], mic[..., :time], mask)
-        out, _ = self.run(mic, far, self.initial_state(mic.shape[:-1]))
-        return Output(out.near[..., block : block + time], out.error[..., :time], out.echo[..., :time], out.mask)
+            out = Details(mic, mic, mic, mask, mic, mask[..., 0]) if details else Output(mic, mic, mic, mask)
+        else:
+            run = partial(self.run, details=True) if details else self.run  # a user's own may not know the argument
+            out, _ = run(mic, far, self.initial_state(mic.shape[:-1]))
+        late = slice(block, block + time)
+        out = out._replace(near=out.near[..., late], error=out.error[..., :time], echo=out.echo[..., :time])
+        return out._replace(echo_only=out.echo_only[..., late]) if details else out
 
     def stream(self, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, *, far_rate: int | None = None) -> "Stream":
         """A stream on this model's device, with the arguments and methods of `diffaec.runtime.Stream`."""

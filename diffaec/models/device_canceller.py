@@ -1,12 +1,13 @@
 """The paper's graph, with what real devices need: delay, drift, distortion, any level, and learned control."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from diffaec.config import DeviceConfig
+from diffaec.config import NOISE_REDUCTION_DB, DeviceConfig
 from diffaec.dsp import (
     adaptation,
     clipping,
@@ -25,6 +26,7 @@ from diffaec.dsp import (
     sidetone,
     slow_filter,
     stereo,
+    two_results,
 )
 from diffaec.dsp.adaptation import AdaptiveState
 from diffaec.dsp.bands import Bands
@@ -87,14 +89,17 @@ class DeviceCanceller(Canceller):
         config = config or DeviceConfig()
         if postfilter is not None and network is not None:
             raise ValueError("give either a postfilter or a network: each takes the place of the other")
-        super().__init__(config, "sqrt_hann")
         own = network if postfilter is None else postfilter
+        if own is not None and config.two_results and not getattr(own, "two_results", False):
+            config = dataclasses.replace(config, two_results=False)
+        super().__init__(config, "sqrt_hann")
+        self.noise_reduction_db = NOISE_REDUCTION_DB if config.two_results else None
         self.postfilter: Any = NETWORKS[config.network](config) if own is None else own
         self._is_mask_only = postfilter is not None
         self.bands = Bands(config.bands, config.bins)
         self.make_constants()
         # How new uncertainty is shared among the partitions, in amplitude. Rooms decay, so it starts falling.
-        self.decay_profile = nn.Parameter(0.8 ** (torch.arange(config.partitions) - delay.LEAD).abs()[:, None])
+        self.decay_profile = nn.Parameter(0.8 ** (torch.arange(config.partitions) - config.lead).abs()[:, None])
 
     @property
     def network(self) -> Any:
@@ -152,13 +157,13 @@ class DeviceCanceller(Canceller):
         evidence = parts.apply(envelopes.add_evidence, evidence, newest_bands, tracker.peak)
         evidence = parts.apply(sidetone.discredit, evidence, config.sidetone_blocks)
         evidence = parts.apply(second_echo.set_aside, evidence, tracker.peak)
-        aligned, tracker = delay.align(tracker, evidence)
+        aligned, tracker = delay.align(tracker, evidence, config.lead)
         aligned = parts.apply(envelopes.add_hole_cues, aligned)
         aligned = parts.apply(stereo.align, aligned, far_channels)
 
         # Predict the echo, and subtract it.
         adaptive = self._predict(parts, state, *for_filter((aligned, tracker, mic_spectrum, state.postfilter.moments)))
-        echo, own_error = self._estimate(parts, adaptive.filter, *for_filter((mic, recorded)))
+        echo, own_error, muted = self._estimate(parts, adaptive.filter, *for_filter((mic, recorded)))
         error = mic - echo
         error_spectrum = self.stft.analyse(join(state.error, error))
 
@@ -186,16 +191,17 @@ class DeviceCanceller(Canceller):
             noise=parts.apply(noise_floor.track_floor, None, error_power),
         )
 
-        # The network decides what of the error is the talker.
+        # The network decides what of the error is echo, and what is the talker.
         decision, network_state = self.network(seen, postfilter.network)
-        mask, spectrum, controls = completed(decision, seen)
-        postfilter = observation.track_mask(postfilter._replace(network=network_state), mask, power(spectrum))
-        parts.update(leakage.learn, error_power, mask)
+        speech, echo_only, controls, speech_probability = completed(decision, seen)
+        postfilter = postfilter._replace(network=network_state)
+        postfilter = observation.track_mask(postfilter, speech.mask, power(speech.spectrum))
+        parts.update(leakage.learn, error_power, echo_only.mask)
 
-        # Its mask and its controls steer the filter's update.
-        steering = mask if oracle is None else oracle_mask(oracle, error_spectrum)
+        # All but the echo is the filter's observation noise, so that mask and the controls steer its update.
+        steering = echo_only.mask if oracle is None else oracle_mask(oracle, error_spectrum)
         controls = controls if config.learned_control else Controls(*(factor**0 for factor in controls))
-        for_update = for_filter((own_error, recorded, residual, missed, steering, controls, self.decay_profile))
+        for_update = for_filter((own_error, muted, residual, missed, steering, controls, self.decay_profile))
         adaptive = self._adapt(parts, adaptive, *for_update)
         if config.guard:
             factor = for_filter(overshoot_guard(postfilter.moments[..., 0, :], postfilter.moments[..., 1, :]))
@@ -203,8 +209,13 @@ class DeviceCanceller(Canceller):
 
         # Make the result.
         lately_kept = state.postfilter.kept.mean(-1, keepdim=True) / (state.postfilter.levels[..., 0, :] + SILENCE)
-        gain = parts.apply(replies.watch, mask, far, tracker, aligned.moved, lately_kept)
-        cleaned = gain * spectrum
+        is_open = parts.apply(replies.watch, torch.ones_like(lately_kept), far, tracker, aligned.moved, lately_kept)
+        mask, cleaned = speech.mask, is_open * speech.mask * speech.spectrum
+        if self.noise_reduction_db is not None:
+            room = is_open * echo_only.mask * echo_only.spectrum
+            parts.update(two_results.keep, self.stft, room, speech_probability, state.mic)
+            mask = two_results.blend(mask, echo_only.mask, self.noise_reduction_db)
+            cleaned = two_results.blend(cleaned, room, self.noise_reduction_db)
         if self.comfort_noise:
             cleaned = parts.apply(noise_floor.keep_noise, cleaned, error_spectrum, seen.noise, config.kept_noise)
             cleaned = parts.apply(noise_floor.add_comfort_noise, cleaned, mask, seen.noise, config.comfort_noise)
@@ -213,9 +224,8 @@ class DeviceCanceller(Canceller):
         after = state._replace(
             mic=mic, error=error, delay=tracker, adaptive=adaptive, postfilter=postfilter, overlap=overlap
         )
-        return Output(limit_bursts(near, state.mic), error, echo + for_filter(given - mic), gain), parts.stored_in(
-            after
-        )
+        out = Output(limit_bursts(near, state.mic), error, echo + for_filter(given - mic), is_open * mask)
+        return out, parts.stored_in(after)
 
     def _predict(
         self,
@@ -231,7 +241,7 @@ class DeviceCanceller(Canceller):
         followed = delay.follow(before, moved, config.partitions)
         followed = parts.apply(second_echo.stay, followed, before, moved, config)
         followed = parts.apply(envelopes.start_over_after_a_jump, followed, before, moved, moments)
-        heard = kalman.hear_far_end(followed, parts.apply(loudspeaker.play, aligned.far_frames[..., 0, :]))
+        heard = kalman.hear_far_end(followed, parts.apply(loudspeaker.play, aligned.for_filter[..., 0, :]))
         heard = parts.apply(second_echo.hear, heard, aligned, tracker, config)
         heard = parts.apply(stereo.hear, heard, aligned)
         adaptive, slide = adaptation.predict(state.adaptive._replace(filter=heard), power(mic_spectrum))
@@ -240,20 +250,21 @@ class DeviceCanceller(Canceller):
 
     def _estimate(
         self, parts: Parts, heard: kalman.FilterState, mic: Tensor, recorded: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The best estimate of the echo (..., block), and the spectrum E of the Kalman filter's own error."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The best estimate of the echo (..., block), the spectrum E of the Kalman filter's own error, and whether
+        the microphone is muted (..., 1)."""
         echo = parts.apply(clipping.as_recorded, kalman.estimate_echo(heard), mic, recorded, self.nearness)
-        echo = parts.apply(mute.silence, echo, recorded)
-        own_error = kalman.padded_spectrum(mic - echo)
-        echo = parts.apply(slow_filter.improve, echo, heard, own_error)
-        return parts.apply(mute.silence, echo, recorded), own_error
+        muted = parts.apply(mute.by_zeros, torch.zeros_like(mic[..., :1], dtype=torch.bool), recorded)
+        muted = parts.apply(mute.by_missing_echo, muted, mic, echo).to(mic.dtype)
+        own_error = kalman.padded_spectrum(mic - echo * (1 - muted))
+        return parts.apply(slow_filter.improve, echo, heard, own_error) * (1 - muted), own_error, muted
 
     def _adapt(
         self,
         parts: Parts,
         state: AdaptiveState,
         error: Tensor,
-        recorded: Tensor,
+        muted: Tensor,
         residual: Tensor,
         missed: Tensor,
         mask: Tensor,
@@ -264,13 +275,16 @@ class DeviceCanceller(Canceller):
         config, error_power = self.config, power(error)
         state = adaptation.track_error(state, error_power)
         noise = observation_noise(error_power, state.mean_error_power, mask, controls) + missed
-        noise = parts.apply(mute.distrust, noise, recorded)
+        noise = noise + mute.UNHEARD * muted  # an error of zero would otherwise make the filter sure of itself
         profile = parts.apply(second_echo.share_uncertainty, profile.repeat(config.far_channels, 1), config)
         after = adaptation.update(state, error, noise, mask, controls, profile, config)
         variance = (error_power + state.mean_error_power + residual) / 2 + SILENCE
         parts.update(loudspeaker.learn, state.filter, error, variance)
         parts.update(slow_filter.average, state.filter.weights, after.filter.weights, config.slow_memory)
         return after
+
+    def details(self, state: DeviceState) -> tuple[Tensor, ...]:
+        return tuple(state.parts.two_results[1:]) if self.config.two_results else ()
 
     def echo_delay(self, state: DeviceState) -> Tensor:
         taps, places = self._taps(state)

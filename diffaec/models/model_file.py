@@ -10,7 +10,6 @@ from torch import Tensor
 from diffaec.config import NATIVE_FIELDS, DeviceConfig, PaperConfig
 from diffaec.dsp.states import to_arrays, to_tensors, under
 from diffaec.errors import FileError, PathName
-from diffaec.layout import TOKEN_BINS
 from diffaec.models.canceller import Canceller
 from diffaec.models.device_canceller import DeviceCanceller
 from diffaec.models.paper_canceller import PaperCanceller
@@ -60,6 +59,8 @@ def reconfigured(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     """A model with the weights of `aec`, and a config that differs by `changes`."""
     changed = _build_quietly(describe(aec) | dict(changes)).to(aec.stft.window)
     changed.comfort_noise = aec.comfort_noise
+    if None not in (changed.noise_reduction_db, aec.noise_reduction_db):
+        changed.noise_reduction_db = aec.noise_reduction_db
     try:
         changed.load_state_dict(aec.state_dict())
     except RuntimeError as error:
@@ -75,13 +76,14 @@ def grown(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
     """`reconfigured`, but a device model may also gain partitions, channels and the inputs of an option.
 
     What is new starts with no effect on what was there, so that training goes on from the same network.
-    With the token network, the block and the partitions may change instead.
+    With the token network, the block, the partitions and the lead may change, and it may gain channels and a second
+    result.
     """
     larger = _build_quietly(describe(aec) | dict(changes))
     before, now = describe(aec), describe(larger)
     if before.get("network") == now.get("network") == "tokens":
-        ratio = now["block"] / before["block"]
-        weights = resized(aec.state_dict(), now["block"] // (2 * TOKEN_BINS), now["partitions"], ratio)
+        assert isinstance(aec.config, DeviceConfig) and isinstance(larger.config, DeviceConfig)
+        weights = resized(aec.state_dict(), aec.config, larger.state_dict(), larger.config)
         if _shapes(weights) == _shapes(larger.state_dict()):
             larger.load_state_dict(weights)
             return larger

@@ -52,15 +52,19 @@ def _high_band(mic: Tensor, far: Tensor, near: Tensor, rate: int) -> Tensor:
         return band.process(state, mic, band.far_powers(state, far), near)[:, hop : hop + time]
 
 
-def at_rate(
-    cancel: Callable[..., tuple[Tensor, ...]], mic: Tensor, far: Tensor, rate: int, dtype: torch.dtype
-) -> tuple[Tensor, ...]:
-    """The fields of an `Output` at `rate`, from `cancel`, which works at 16 kHz. `far` has been broadcast."""
+def at_rate(cancel: Callable[..., Any], mic: Tensor, far: Tensor, rate: int, dtype: torch.dtype) -> Any:
+    """The `Output` or `Details` at `rate`, from `cancel`, which works at 16 kHz. `far` has been broadcast."""
     rate, time, mic, far = checked_rate(rate), mic.shape[-1], mic.to(dtype), far.to(dtype)
-    near, _, echo, mask = cancel(*(resample(signal, rate, SAMPLE_RATE) for signal in (mic, far)))
-    near, echo = resample(torch.stack([near, echo]), SAMPLE_RATE, rate)[..., :time]
-    if rate > SAMPLE_RATE:
+    out = cancel(*(resample(signal, rate, SAMPLE_RATE) for signal in (mic, far)))
+
+    def result(low: Tensor) -> Tensor:
+        near = resample(low, SAMPLE_RATE, rate)[..., :time]
+        if rate <= SAMPLE_RATE:
+            return near
         signals = mic, far.mean(-2) if far.ndim > mic.ndim else far, near
         mics, fars, nears = (signal.reshape(-1, time) for signal in signals)
-        near = near + _high_band(mics, fars, nears, rate).reshape(mic.shape)
-    return near, mic - echo, echo, mask
+        return near + _high_band(mics, fars, nears, rate).reshape(mic.shape)
+
+    echo = resample(out.echo, SAMPLE_RATE, rate)[..., :time]
+    results = {name: result(getattr(out, name)) for name in ("near", "echo_only") if name in out._fields}
+    return out._replace(error=mic - echo, echo=echo, **results)

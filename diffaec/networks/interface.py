@@ -13,36 +13,58 @@ from torch import Tensor, nn
 from diffaec.dsp import states
 from diffaec.dsp.ceiling import FRAME_HEADROOM, ceiling
 from diffaec.dsp.control import Controls
-from diffaec.dsp.framing import power
+from diffaec.dsp.framing import SILENCE, power
 from diffaec.networks.observation import Observation
+
+
+class Masked(NamedTuple):
+    """A result in one frame: a `mask` (..., bins) from 0 to 1, on a complex `spectrum` (..., bins)."""
+
+    mask: Tensor
+    spectrum: Tensor
 
 
 class Decision(NamedTuple):
     """What a device canceller's network returns for one block.
 
     Attributes:
-        mask: (..., bins), from 0 to 1. It also steers the filter.
+        mask: (..., bins), from 0 to 1. It gives the speech, and steers the filter unless there is an `echo_only`.
         spectrum: (..., bins), complex; what the mask is applied to. By default the error.
         controls: factors on the filter's noise estimates. By default all are 1.
+        echo_only: a second mask and spectrum, which give all but the echo. That mask steers the filter. To let users
+            choose between the two results, give the network the attribute `two_results = True`.
+        speech_probability: (..., 1); that the near end talks. By default the share of the power that the mask keeps.
     """
 
     mask: Tensor
     spectrum: Tensor | None = None
     controls: Controls | None = None
+    echo_only: tuple[Tensor, Tensor] | None = None
+    speech_probability: Tensor | None = None
 
 
-def completed(decision: Decision, seen: Observation) -> tuple[Tensor, Tensor, Controls]:
-    """Its fields with their defaults, and a mask under which the result is not much louder than the microphone."""
+def _within_ceiling(mask: Tensor, spectrum: Tensor, seen: Observation) -> Masked:
+    if mask.shape != seen.error.shape:
+        raise ValueError(f"expected a mask of shape {tuple(seen.error.shape)}, got {tuple(mask.shape)}")
+    mask = mask.to(seen.kept.dtype)
+    return Masked(mask * ceiling(mask * mask * power(spectrum), power(seen.mic), FRAME_HEADROOM), spectrum)
+
+
+def completed(decision: Decision, seen: Observation) -> tuple[Masked, Masked, Controls, Tensor]:
+    """Speech, echo only, controls and speech probability. Neither result is much louder than the microphone."""
     if not isinstance(decision, Decision):
         raise TypeError(
             f"expected a network to return a diffaec.Decision and its state, got {type(decision).__name__}; "
             "give a network that returns only a mask as `postfilter=`"
         )
-    if decision.mask.shape != seen.error.shape:
-        raise ValueError(f"expected a mask of shape {tuple(seen.error.shape)}, got {tuple(decision.mask.shape)}")
-    mask, spectrum = decision.mask.to(seen.kept.dtype), seen.error if decision.spectrum is None else decision.spectrum
-    mask = mask * ceiling(mask * mask * power(spectrum), power(seen.mic), FRAME_HEADROOM)
-    return mask, spectrum, decision.controls or Controls.neutral(mask)
+    speech = _within_ceiling(decision.mask, seen.error if decision.spectrum is None else decision.spectrum, seen)
+    echo_only = speech if decision.echo_only is None else _within_ceiling(*decision.echo_only, seen)
+    if (probability := decision.speech_probability) is None:
+        whole = power(speech.spectrum)
+        probability = (speech.mask * speech.mask * whole).sum(-1, keepdim=True) / (
+            whole.sum(-1, keepdim=True) + SILENCE
+        )
+    return speech, echo_only, decision.controls or Controls.neutral(speech.mask), probability
 
 
 class MaskOnly:

@@ -2,10 +2,11 @@
 
 Neighbouring bins form a token. Each layer mixes the tokens, and then runs one GRU over time, the same for every
 token. Back in the bins, a few channels from the token join the bin's own features, and give a mask and a small
-complex correction.
+complex correction. With `two_results`, the same channels give those once for the speech and once for the echo-only
+result, and the mean of the tokens gives the probability that the near end talks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,13 +22,15 @@ from diffaec.dsp.framing import from_parts
 from diffaec.layout import TOKEN_BINS, Sizes
 from diffaec.networks.bin_features import COUNT as BIN_FEATURES
 from diffaec.networks.bin_features import PHASORS, bin_features, token_features
-from diffaec.networks.interface import Decision
+from diffaec.networks.interface import Decision, Masked
 from diffaec.networks.layers import across_channels, across_tokens, gru_over_time, gru_step, linear, normalised, swapped
 from diffaec.networks.observation import Observation
 
 HEADS = 4  # groups of channels, each with its own matrix across the tokens
 SUMMARY_CHANNELS = 4  # that each token gives to the GRU over the whole band, and gets from it
 BIN_OUTPUTS = 2 + 2 * PHASORS  # the mask, a turn of the error's phase, and a complex factor for each phasor
+ECHO_PHASORS = (0, 4)  # those that are zero while nothing plays. Only they correct the echo-only result
+ECHO_ONLY_OUTPUTS = 1 + 2 * len(ECHO_PHASORS)
 
 Recurrence = Callable[[nn.GRU, Tensor, Tensor], tuple[Tensor, Tensor]]  # from inputs and state to outputs and state
 
@@ -95,8 +98,11 @@ class TokenNetwork(WithConstants):
         self.layers = nn.ModuleList(Layer(tokens, width) for _ in range(config.layers))
         self.summary, self.norm = Summary(tokens, width, config.summary_width), nn.LayerNorm(width)
         self.decode = nn.ModuleList(nn.Linear(width, channels * size) for _, size in self._regions)
-        self.own, self.out = nn.Conv1d(BIN_FEATURES, channels, 1, bias=False), nn.Conv1d(channels, BIN_OUTPUTS, 1)
-        self.steer = nn.Linear(width, len(Controls._fields))
+        self.own = nn.Conv1d(BIN_FEATURES, channels, 1, bias=False)
+        self.out = nn.Conv1d(channels, BIN_OUTPUTS + config.two_results * ECHO_ONLY_OUTPUTS, 1)
+        self.steer, self.two_results = nn.Linear(width, len(Controls._fields)), config.two_results
+        if self.two_results:
+            self.detect = nn.Linear(width, 1)
         with torch.no_grad():
             self.out.weight[1:] *= 0.1
             self.out.get_parameter("bias").zero_()
@@ -136,15 +142,16 @@ class TokenNetwork(WithConstants):
         tokens = normalised(self.norm, tokens)
 
         channels = (self._decode(tokens) + across_channels(self.own, features)).relu()
-        logit, *outputs = across_channels(self.out, channels).unbind(-2)
-        turn, *factors = (squash(output, 1) for output in outputs)
-        correction = from_parts(torch.ones_like(turn), turn)
-        for real, imag, phasor in zip(factors[::2], factors[1::2], phasors, strict=True):
-            correction = correction + from_parts(real, imag) * phasor
-        controls = exact_product(as_factors(linear(self.steer, tokens)).mT, self.tokens_to_bins.to(logit.dtype))
-        mask, spectrum = _with_top_bin(torch.sigmoid(2 * logit)), seen.error[..., :-1] * correction
-        spectrum = torch.cat([spectrum, seen.error[..., -1:]], -1)
-        return Decision(mask, spectrum, Controls(*controls.unbind(-2))), tuple(hidden), summary
+        outputs = across_channels(self.out, channels).unbind(-2)
+        speech = _result(seen.error, outputs[0], outputs[1], outputs[2:BIN_OUTPUTS], phasors)
+        controls = exact_product(as_factors(linear(self.steer, tokens)).mT, self.tokens_to_bins.to(tokens.dtype))
+        decision = Decision(*speech, Controls(*controls.unbind(-2)))
+        if self.two_results:
+            logit, *factors = outputs[BIN_OUTPUTS:]
+            echo_only = _result(seen.error, logit, torch.zeros_like(logit), factors, [phasors[i] for i in ECHO_PHASORS])
+            probability = torch.sigmoid(linear(self.detect, tokens.mean(-2)))
+            decision = decision._replace(echo_only=echo_only, speech_probability=probability)
+        return decision, tuple(hidden), summary
 
     def _encode(self, features: Tensor) -> Tensor:
         """(..., BIN_FEATURES, block) -> (..., tokens, width)."""
@@ -160,6 +167,15 @@ class TokenNetwork(WithConstants):
         return torch.cat(
             [swapped(part.unflatten(-1, (self.config.channels, -1)), -3, -2).flatten(-2) for part in decoded], -1
         )
+
+
+def _result(error: Tensor, logit: Tensor, turn: Tensor, factors: Sequence[Tensor], phasors: Sequence[Tensor]) -> Masked:
+    """A mask, and the error (..., bins) under a correction. The other arguments lack the top bin."""
+    correction = from_parts(torch.ones_like(turn), squash(turn, 1))
+    for real, imag, phasor in zip(factors[::2], factors[1::2], phasors, strict=True):
+        correction = correction + from_parts(squash(real, 1), squash(imag, 1)) * phasor
+    spectrum = torch.cat([error[..., :-1] * correction, error[..., -1:]], -1)
+    return Masked(_with_top_bin(torch.sigmoid(2 * logit)), spectrum)
 
 
 def _with_top_bin(values: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes import effects, own_processing
+from diffaec.scenes.clean_speech import CleanSpeech
 from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.mixing import (
     Dice,
@@ -25,16 +26,12 @@ from diffaec.scenes.mixing import (
 )
 from diffaec.scenes.shares import Shares
 
-NOISE_KEPT = 0.1  # in amplitude, around the talker's words
-HARMLESS_NOISE = 0.03  # in amplitude, under the talker: a call without echo keeps this much,
-LEAST_KEPT_WITHOUT_ECHO = 0.5  # and this share of louder noise
-
 
 @dataclass
 class DeviceScenes:
     """Calls on simulated devices, with delay, drift, distortion and noise. docs/training.md lists the effects.
 
-    `near`, the target, holds some of the noise, because taking out all of it costs speech.
+    `near` is the talker alone, without the noise of the voice's own recording.
     """
 
     corpus: Corpus
@@ -43,6 +40,7 @@ class DeviceScenes:
     def __post_init__(self) -> None:
         self._rooms = [response[: SAMPLE_RATE * 2 // 3] for response in self.corpus.rooms.within(0, 1.3)]
         self._noise, self._music = self.corpus.noise, self.corpus.music
+        self._speech = CleanSpeech(self.corpus.speech)
 
     @mixed_one_by_one
     def __call__(self, dice: Dice) -> Scenes:
@@ -62,24 +60,7 @@ class DeviceScenes:
         noise = noise * torch.where(plain, 0.1, 1)
         if dice.happens(0.36, ~plain):
             near, echo, noise = own_processing.process(dice, near, echo, noise)
-        kept = noise * self._share_kept(dice, played * ~near_only, near, noise, echoless)
-        return self._record(dice, far, near + kept, echo, noise - kept)
-
-    def _share_kept(self, dice: Dice, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
-        """Of the noise (scenes, time). More stays where no echo can hide in it, or an odd voice is muted too."""
-
-        def spoke_within(ticks: int) -> Tensor:
-            return effects.soften((effects.envelope(near, ticks) > 0.03).float(), 8, near.shape[-1])
-
-        gentle = (HARMLESS_NOISE / rms(noise)).clamp(LEAST_KEPT_WITHOUT_ECHO, 1)
-        share = torch.where(echoless, gentle * spoke_within(150), NOISE_KEPT * spoke_within(30))
-        return torch.lerp(gentle, share, self._has_begun(dice, played))
-
-    @staticmethod
-    def _has_begun(dice: Dice, signal: Tensor) -> Tensor:
-        """A gate (scenes, time) that opens with the signal's first sound, and stays open."""
-        silent_ticks = ((effects.envelope(signal, 1) > 0.003).cumsum(-1) == 0).sum(-1, keepdim=True)
-        return opening_at(dice, silent_ticks * (effects.TICK / SAMPLE_RATE))
+        return self._record(dice, far, near, echo, noise)
 
     @staticmethod
     def _activity(dice: Dice, at_once: Tensor, latest: float) -> Tensor:
@@ -89,14 +70,14 @@ class DeviceScenes:
         return dice.times(opening_at(dice, start), dice.chance(0.75) & ~at_once, lambda: turns(dice, *spells))
 
     def _voices(self, dice: Dice, speakers: list[int], spread_db: float) -> Tensor:
-        speech = varied_excerpts(dice, self.corpus.speech, speakers, spread_db=spread_db)
+        speech = varied_excerpts(dice, self._speech, speakers, spread_db=spread_db)
         return normalise(effects.brighten(speech, dice.chance(0.5) * dice.uniform(0, 0.85)))
 
     def _far_end(self, dice: Dice, speakers: list[int], at_once: Tensor) -> Tensor:
         far = self._voices(dice, speakers, 10)
         musical = dice.chance(0.07)
         if self._music and dice.may_hold(musical):
-            music = normalise(varied_excerpts(dice, self._music, self._music.pick(dice.rng, dice.count)))
+            music = normalise(varied_excerpts(dice, self._music, self._music.pick_by_length(dice.rng, dice.count)))
             far = torch.where(musical, music + far * dice.chance(0.5), far)
         noisy = dice.chance(0.15)
         if self._noise and dice.may_hold(noisy):
@@ -104,17 +85,16 @@ class DeviceScenes:
         far = far * self._activity(dice, at_once, 1.2) * (1 + 0.5 * dice.wander(0.5))
         return self._sometimes_a_tone(dice, far)
 
-    @staticmethod
-    def _sometimes_a_tone(dice: Dice, far: Tensor) -> Tensor:
-        if not dice.happens(0.03):
+    def _sometimes_a_tone(self, dice: Dice, far: Tensor) -> Tensor:
+        if not dice.happens(self.shares.ringing_tones):
             return far
-        tone = torch.sin(2 * torch.pi * dice.uniform(200, 2000) * dice.time)
-        return torch.where(dice.time < dice.uniform(0.05, 0.4) * dice.seconds, tone, far)
+        return torch.where(dice.time < dice.uniform(0.05, 0.65) * dice.seconds, effects.ringing(dice), far)
 
     def _echo(self, dice: Dice, far: Tensor, plain: Tensor, delays: Tensor | None = None) -> Tensor:
         """The echo, at the far end's own level, and `delays` samples late if given."""
         shares = self.shares
-        sound = dice.event(shares.compressing_loudspeakers, lambda: effects.compress(dice, far), far, ~plain)
+        sound = dice.event(shares.virtual_bass, lambda: effects.virtual_bass(dice, far), far)
+        sound = dice.event(shares.compressing_loudspeakers, lambda: effects.compress(dice, sound), sound, ~plain)
         saturates = dice.chance(torch.where(plain, 0.2, shares.saturating_loudspeakers))
         sound = dice.sometimes(saturates, lambda: effects.saturate(dice, sound), sound)
         sound = dice.event(shares.distortion_bursts, lambda: effects.burst(dice, sound), sound, ~plain)
@@ -130,9 +110,14 @@ class DeviceScenes:
         def with_second_loudspeaker() -> Tensor:
             return echo + dice.gain(-12, 2) * delay(through_a_room(), dice.uniform(0.02, 0.62) * SAMPLE_RATE)
 
+        def after_a_softer_one() -> Tensor:
+            return dice.gain(-14, -2) * through_a_room() + delay(echo, dice.uniform(0.005, 0.06) * SAMPLE_RATE)
+
         echo = through_a_room()
+        echo = dice.event(shares.early_echoes, after_a_softer_one, echo)
         echo = dice.event(shares.thin_loudspeakers, lambda: effects.thin(dice, echo), echo)
-        echo = dice.event(shares.long_rooms, lambda: effects.reverberate(dice, echo), echo)
+        if dice.happens(shares.long_rooms):
+            echo = effects.reverberate(dice, echo, dice.uniform(0.6, 1.5), dice.gain(-14, 3))
         echo = dice.event(shares.second_loudspeakers, with_second_loudspeaker, echo)
         echo = dice.event(shares.carried_devices, lambda: effects.carry_about(dice, echo), echo, ~plain)
         echo = dice.event(shares.aliasing, lambda: effects.alias(dice, echo), echo)
@@ -181,7 +166,7 @@ class DeviceScenes:
         assert self._noise is not None
         return normalise(
             loop(
-                varied_excerpts(dice, self._noise, self._noise.pick(dice.rng, dice.count), 1 << 16, 12),
+                varied_excerpts(dice, self._noise, self._noise.pick_by_length(dice.rng, dice.count), 1 << 16, 12),
                 dice.samples,
             )
         )
@@ -228,8 +213,10 @@ class DeviceScenes:
         gain = dice.times(dice.gain(-38, -22), dice.chance(0.1), lambda: self._step(dice, dice.gain(-12, 12)))
         gain = dice.times(gain, dice.chance(0.12), lambda: 1 + 0.5 * dice.wander(1))
         gain = dice.times(gain, dice.chance(0.1), lambda: effects.noise_gate(dice, near + echo + noise))
-        gain = dice.event(self.shares.muted_microphones, lambda: gain * self._unmuted(dice), gain)
         near, echo, noise = near * gain, echo * gain, noise * gain
+        if dice.happens(self.shares.muted_microphones):
+            is_on, converter = self._unmuted(dice), self._hiss(dice) * dice.gain(-100, -60) * dice.chance(0.6)
+            near, echo, noise = near * is_on, echo * is_on, torch.where(is_on, noise, converter)
         mic = near + echo + noise
 
         def clip(top: Tensor) -> Tensor:

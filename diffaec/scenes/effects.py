@@ -74,6 +74,24 @@ def burst(dice: Dice, signal: Tensor) -> Tensor:
     return signal + noise * (dice.gain(-30, -4) * peaks[0] / peaks[1])
 
 
+def virtual_bass(dice: Dice, signal: Tensor) -> Tensor:
+    """A driver that swaps the bass, which its small loudspeaker cannot play, for overtones of it."""
+    corner = dice.uniform(120, 350)
+    bass = shape(signal, band_limits(dice, 513, dice.uniform(20, 40), corner))
+    driven = normalise(bass) * dice.gain(-4, 10)
+    overtones = driven.tanh() + dice.uniform(0, 1) * driven.abs()
+    overtones = shape(overtones, band_limits(dice, 513, 0.8 * corner, corner * dice.uniform(3, 6)))
+    return signal - bass + normalise(overtones) * rms(bass) * dice.gain(-20, -2)
+
+
+def ringing(dice: Dice) -> Tensor:
+    """A telephone's signal: one tone or two, steady or in a cadence."""
+    hertz = torch.where(dice.chance(0.65), dice.uniform(350, 500), dice.uniform(200, 2000))
+    second = torch.sin(2 * torch.pi * (hertz + dice.uniform(20, 140)) * dice.time) * dice.chance(0.6)
+    on, off = dice.uniform(0.3, 2.2), dice.uniform(0.2, 4) * dice.chance(0.8)
+    return (torch.sin(2 * torch.pi * hertz * dice.time) + second) * (dice.time % (on + off) < on) * dice.gain(-9, 3)
+
+
 def alias(dice: Dice, echo: Tensor) -> Tensor:
     """Resamplers fold the top of the band, and the reference lacks what was played above it. So no filter fits there.
 
@@ -84,13 +102,13 @@ def alias(dice: Dice, echo: Tensor) -> Tensor:
     return echo + strip * (dice.wander(300) * dice.gain(-4, 14) - dice.uniform(0, 1))
 
 
-def reverberate(dice: Dice, echo: Tensor) -> Tensor:
-    """Add the diffuse tail of a hard room, with a T60 of 0.6 to 1.5 s that is shorter in the treble."""
+def reverberate(dice: Dice, sound: Tensor, t60: Tensor, strength: Tensor) -> Tensor:
+    """Add a room's diffuse tail, with so many times the sound's amplitude. Its T60 is shorter in the treble."""
     time = torch.arange(3 * SAMPLE_RATE // 2, device=dice.device) / SAMPLE_RATE
-    t60, noise = dice.uniform(0.6, 1.5), dice.white(len(time)) * (time > 0.008)
+    noise = dice.white(len(time)) * (time > 0.008)
     bass = shape(noise, band_limits(dice, 257, dice.uniform(20, 100), dice.uniform(1000, 5000)))
     tail = bass * 10 ** (-3 * time / t60) + (noise - bass) * 10 ** (-3 * time / (t60 * dice.uniform(0.5, 1)))
-    return normalise(echo + normalise(convolve(echo, tail)) * rms(echo) * dice.gain(-14, 3)) * rms(echo)
+    return normalise(normalise(sound) + normalise(convolve(sound, tail)) * strength) * rms(sound)
 
 
 def carry_about(dice: Dice, echo: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes.corpus import Recordings
 
-REVISION = 2  # raised whenever a seed comes to give other scenes
+REVISION = 3  # raised whenever a seed comes to give other scenes
 
 
 class Scenes(NamedTuple):

@@ -19,9 +19,9 @@ class Shares:
     holes: float = _share(0.11)
     sung_far_ends: float = _share(0.03)
     rough_echoes: float = _share(0.0)
-    harmless_noise: float = _share(0.006)  # the noise that the target keeps, in amplitude under the talker
-    harmless_without_echo: float = _share(0.0)  # likewise; it stays in the pauses too, once the talker has begun
-    rumble_kept: float = _share(1.0)  # likewise under 70 Hz, in amplitude of what is there, the talker's own too
+    harmless_noise: float = _share(0.0)  # noise that counts as the talker's, in amplitude under the talker
+    harmless_without_echo: float = _share(0.0)  # likewise in the calls without echo
+    rumble_kept: float = _share(1.0)  # of the talker's amplitude under 70 Hz; the rest counts as noise
 
     far_only: float = _share(0.13)
     near_only: float = _share(0.05)
@@ -59,9 +59,16 @@ class Shares:
     busy_rooms: float = _share(0.0)  # a crowd, music or a machine behind the talker
     noisy_references: float = _share(0.0)  # the far end has loud noise that was never played
     narrow_bands: float = _share(0.0)  # the whole call has passed a low-pass, as at a lower sample rate
+    ringing_tones: float = _share(0.03)  # before the far end answers
+    virtual_bass: float = _share(0.0)  # the loudspeaker's driver swaps the bass for overtones of it
+    early_echoes: float = _share(0.0)  # a softer echo comes up to 60 ms before the main one
+    distant_talkers: float = _share(0.0)  # with more reverberation than direct sound
+    noisy_rooms: float = _share(0.0)  # of the calls with echo, those with more noise, 3 to 33 dB under the talker
+    noisy_rooms_without_echo: float = _share(0.0)  # of the others; up to 5 dB over the talker
+    empty_rooms: float = _share(0.0)  # of the calls without echo, those in which nobody talks at the near end
 
     def __post_init__(self) -> None:
         check_fields(self)
 
 
-HARD = Shares(0.75, 0.12, 0.2, 0.14, 0.09, 0.2, 0.009, 0.02)
+HARD = Shares(0.75, 0.12, 0.2, 0.14, 0.09, 0.2)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes import effects, own_processing, vocal
+from diffaec.scenes.clean_speech import CleanSpeech
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import (
     Dice,
@@ -37,7 +38,7 @@ class WildScenes(DeviceScenes):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._other_voices = self.corpus.voices
+        self._other_voices = self.corpus.voices and CleanSpeech(self.corpus.voices)
 
     @mixed_one_by_one
     def __call__(self, dice: Dice) -> Scenes:
@@ -53,7 +54,8 @@ class WildScenes(DeviceScenes):
             played, echo, mic_limit = play_back(dice, near, dice.responses(self._rooms))
             plain = dice.chance(0.85)
         else:
-            near = dice.only(~far_only, lambda: self._talker(dice, at_once, interrupts))
+            nobody_talks = far_only | dice.happens(shares.empty_rooms, echoless)
+            near = dice.only(~nobody_talks, lambda: self._talker(dice, at_once, interrupts))
             played, delays = self._playback(dice, dice.only(~near_only, lambda: self._source(dice, at_once)))
             echo, mic_limit = (
                 dice.only(~echoless, lambda: self._any_echo(dice, played, delays, plain, interrupts)),
@@ -64,6 +66,8 @@ class WildScenes(DeviceScenes):
         noise = dice.times(noise, plain & dice.chance(0.7), lambda: dice.gain(-35, -15))
         noise = dice.plus(noise, dice.chance(torch.where(far_only, 0.5, 0.1)) & ~plain, lambda: self._handling(dice))
         noise = dice.event(shares.busy_rooms, lambda: noise + self._background(dice) * dice.gain(-30, -8), noise)
+        noisy = shares.noisy_rooms_without_echo if echoless else shares.noisy_rooms
+        noise = dice.event(noisy, lambda: noise + self._din(dice) * dice.gain(-33, 5 if echoless else -3), noise)
         noise = dice.event(shares.clean_talkers, lambda: normalise(noise) * dice.gain(-80, -40), noise, echoless)
         if dice.happens(shares.own_processing, ~plain):
             near, echo, noise = own_processing.process(dice, near, echo, noise)
@@ -77,7 +81,8 @@ class WildScenes(DeviceScenes):
         )
         if dice.happens(shares.narrow_bands):
             far, near, echo, noise = effects.narrow(dice, torch.cat([far, near, echo, noise])).split(1)
-        kept = noise * self._share_kept(dice, far, near, noise, echoless)
+        harmless = max(shares.harmless_noise, shares.harmless_without_echo if echoless else 0)
+        kept = noise * (harmless / rms(noise)).clamp_max(1)
         if shares.rumble_kept < 1:
             kept = kept - (1 - shares.rumble_kept) * effects.rumble(near + kept)
         return self._record(dice, self._as_looped_back(dice, far), near + kept, echo, noise - kept, mic_limit)
@@ -92,15 +97,6 @@ class WildScenes(DeviceScenes):
         echo = dice.event(shares.rough_echoes, lambda: self._rough(dice, echo), echo, ~plain)
         return dice.event(shares.wandering_delays, lambda: self._wandering(dice, echo), echo, ~interrupts)
 
-    def _share_kept(self, dice: Dice, played: Tensor, near: Tensor, noise: Tensor, echoless: Tensor) -> Tensor:
-        """Noise stays only where no echo can hide in it: around the talker's words, and before the far end begins."""
-        speaks, level = effects.envelope(near, 20) > 0.05, rms(noise)
-        harmless, far_has_begun = self.shares.harmless_noise / level, self._has_begun(dice, played)
-        around_words = effects.soften(harmless.clamp(0.03, 0.5) * speaks, 8, dice.samples)
-        share = torch.lerp(harmless.clamp(0.05, 1), around_words, far_has_begun)
-        steady = (self.shares.harmless_without_echo / level).clamp_max(1) * (speaks.cumsum(-1) > 0)
-        return torch.maximum(share, effects.soften(steady, 1, dice.samples) * (1 - far_has_begun * ~echoless))
-
     def _voice(self, dice: Dice, spread_db: float, wordless: float) -> Tensor:
         """Speech of either corpus, or by the chance `wordless` another sound of the mouth."""
         if self._other_voices and dice.rng.random() < 0.6:
@@ -108,10 +104,7 @@ class WildScenes(DeviceScenes):
             voice = normalise(varied_excerpts(dice, self._other_voices, groups, spread_db=spread_db))
         else:
             voice = self._voices(dice, self.corpus.speech.pick(dice.rng, dice.count), spread_db)
-        # A recording's own noise in the pauses would teach the mask to stay open there.
-        level = effects.envelope(voice, 12).square()
-        voice = voice * effects.soften(level / (level + dice.gain(-80, -50)), 2, dice.samples)
-        for make, share in ((vocal.singing, 0.5), (vocal.whistling, 0.3), (vocal.laughing, 0.2)):
+        for make, share in ((vocal.singing, 0.55), (vocal.whistling, 0.2), (vocal.laughing, 0.25)):
             if dice.may_hold(chosen := dice.chance(wordless * share)):
                 gate = torch.where(dice.chance(0.5), 1, turns(dice, (1, 5), (1, 4))) * chosen
                 voice = torch.lerp(voice, make(dice), gate)
@@ -131,7 +124,7 @@ class WildScenes(DeviceScenes):
             * (1 + 0.5 * dice.wander(0.5))
         )
         if self._music and dice.may_hold(musical := dice.chance(self.shares.musical_far_ends)):
-            music = normalise(varied_excerpts(dice, self._music, self._music.pick(dice.rng, dice.count)))
+            music = normalise(varied_excerpts(dice, self._music, self._music.pick_by_length(dice.rng, dice.count)))
             far = torch.where(musical, music + far * dice.chance(0.3), far)
         far = dice.plus(far, dice.chance(0.25), lambda: self._any_noise(dice) * dice.gain(-40, -10))
         far = dice.sometimes(dice.chance(0.04), lambda: self._any_noise(dice), far)
@@ -165,7 +158,10 @@ class WildScenes(DeviceScenes):
             gate = turns(dice, (0.25, 1), (0.6, 2.5)) * (dice.time > dice.uniform(0.5, 3))
         else:
             gate = self._perhaps_late(dice, at_once, 4, self.shares.late_talkers)
-        return self._in_a_room(dice, self._voice(dice, 6, self.shares.wordless_talkers), gate, 0.4)
+        near = self._in_a_room(dice, self._voice(dice, 6, self.shares.wordless_talkers), gate, 0.4)
+        if dice.happens(self.shares.distant_talkers):
+            return effects.reverberate(dice, near, dice.uniform(0.25, 0.9), dice.gain(-3, 11))
+        return near
 
     @staticmethod
     def _returned(dice: Dice, near: Tensor, noise: Tensor) -> Tensor:
@@ -189,15 +185,27 @@ class WildScenes(DeviceScenes):
     def _any_noise(self, dice: Dice) -> Tensor:
         return self._recorded_noise(dice) if self._noise and dice.happens(0.5) else self._hiss(dice)
 
+    def _din(self, dice: Dice) -> Tensor:
+        """Noise of unit power that competes with the talker: mostly recorded, and some of it for a while only."""
+        kind = dice.rng.random()
+        if kind < 0.2:
+            return self._background(dice)
+        if kind < 0.42 or not self._noise:
+            return self._hiss(dice)
+        noise = self._recorded_noise(dice)
+        noise = dice.event(0.3, lambda: normalise(noise + self._recorded_noise(dice) * dice.gain(-10, 0)), noise)
+        noise = dice.event(0.35, lambda: normalise(convolve(noise, dice.responses(self._rooms))), noise)
+        return dice.event(0.2, lambda: noise * turns(dice, (0.3, 3), (0.5, 4)), noise)
+
     def _background(self, dice: Dice) -> Tensor:
         """A crowd, music or a machine, from across the room. The corpora's noise has little that is so like a voice."""
-        kind, speech = dice.rng.random(), self.corpus.speech
+        kind, speech = dice.rng.random(), self._speech
         if kind < 0.3:  # enough voices that none stands out
             voices = normalise(plain_excerpts(dice, speech, speech.pick(dice.rng, 3), 1 << 16))
             shifts = dice.rng.integers(1 << 16, size=dice.rng.integers(3, 8)).tolist()
             sound = loop(torch.cat([voices.roll(shift, -1) for shift in shifts]).sum(0, keepdim=True), dice.samples)
         elif kind < 0.65 and self._music:
-            sound = varied_excerpts(dice, self._music, self._music.pick(dice.rng, 1), spread_db=15)
+            sound = varied_excerpts(dice, self._music, self._music.pick_by_length(dice.rng, 1), spread_db=15)
         else:
             sound = effects.hum(dice)
         return normalise(convolve(sound, dice.responses(self._rooms)))

@@ -34,16 +34,17 @@ class Batch(NamedTuple):
     level: Tensor  # (rows, 1)
     record: Tensor | None = None  # a `FixedCanceller`'s: (rows, blocks, values), but a step's has the blocks first
     labels: Labels | None = None
+    noise: Tensor | None = None  # (rows, block + time)
 
 
 def as_batch(scenes: Scenes, block: int, level: str = "scene") -> Batch:
-    near, echo = F.pad(scenes.near, (block, 0)), F.pad(scenes.echo, (block, 0))
+    near, echo, noise = (F.pad(signal, (block, 0)) for signal in (scenes.near, scenes.echo, scenes.noise))
     # The talker's level where there is one, so that a loud echo does not make the talker count for less.
     if level == "talker":
         loudness = torch.maximum(active_level(scenes.near), 0.12 * rms(scenes.mic))
     else:
         loudness = torch.maximum(rms(scenes.near), 0.5 * rms(scenes.mic))
-    return Batch(scenes.mic, scenes.far, near, echo, loudness.clamp_min(1e-6))
+    return Batch(scenes.mic, scenes.far, near, echo, loudness.clamp_min(1e-6), noise=noise)
 
 
 def cut(batch: Batch, start: int, samples: int) -> Batch:
@@ -51,7 +52,7 @@ def cut(batch: Batch, start: int, samples: int) -> Batch:
     inputs, truth = slice(start, start + samples), slice(start, start + samples + lead)
     record = None if batch.record is None else batch.record[..., start // lead : (start + samples) // lead, :]
     signals = batch.mic[..., inputs], batch.far[..., inputs], batch.near[..., truth], batch.echo[..., truth]
-    return Batch(*signals, batch.level, record)
+    return Batch(*signals, batch.level, record, noise=None if batch.noise is None else batch.noise[..., truth])
 
 
 class _Mixer(Dataset[Batch]):
@@ -129,9 +130,9 @@ class Feed:
         chunks, cold = self.schedule.positions(step)
         places = zip(self.schedule.slots(step).tolist(), (chunks * self._samples).tolist(), strict=True)
         rows = [cut(self._playing[slot], start, self._samples) for slot, start in places]
-        *signals, records, _ = zip(*rows, strict=True)
+        *signals, records, _, noises = zip(*rows, strict=True)
         record = None if records[0] is None else torch.stack(records, 1)
-        batch = Batch._make([*map(torch.stack, signals), record, None])
+        batch = Batch._make([*map(torch.stack, signals), record, None, torch.stack(noises)])
         return batch, torch.from_numpy(cold).to(self._device, non_blocking=True)
 
     def chunk(self, step: int) -> tuple[Batch, Tensor]:

@@ -1,5 +1,6 @@
 """What is minimised: one chunk through the canceller, in one of the three modes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from diffaec.dsp.replaceable import replacing
+from diffaec.dsp.states import map_state
 from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.losses import Chunk, weighed
-from diffaec.models.canceller import Canceller, Output
+from diffaec.models.canceller import Canceller, Details, Output
 from diffaec.models.device_canceller import DeviceCanceller
 from diffaec.models.own_parts import whole_initial_state
 from diffaec.networks.interface import completed, run_network
@@ -36,9 +38,21 @@ def initial_carry(aec: Canceller, rows: int) -> Carry:
 
 
 def near_magnitudes(aec: Canceller, batch: Batch) -> Tensor:
-    """What the oracle mask is made from (rows, blocks, bins)."""
+    """What the oracle mask is made from (rows, blocks, bins). With two results, that is the echo-only one."""
     block = aec.config.block
-    return aec.stft(batch.near[:, block:], batch.near[:, :block]).abs()
+    kept = batch.near if aec.noise_reduction_db is None or batch.noise is None else batch.near + batch.noise
+    return aec.stft(kept[:, block:], kept[:, :block]).abs()
+
+
+def run_on(aec: Canceller, batch: Batch, state: Any, oracle: Tensor | None = None) -> tuple[Output | Details, Any]:
+    """`aec.run` towards the scenes' target: the speech alone, with any details beside it."""
+    if (setting := aec.noise_reduction_db) is None:
+        return aec.run(batch.mic, batch.far, state, oracle)
+    aec.noise_reduction_db = math.inf
+    try:
+        return aec.run(batch.mic, batch.far, state, oracle, details=True)
+    finally:
+        aec.noise_reduction_db = setting
 
 
 def in_bounded_memory(loss: Callable[[Chunk], Tensor], chunk: Chunk, recompute_blocks: int) -> Tensor:
@@ -50,19 +64,19 @@ def in_bounded_memory(loss: Callable[[Chunk], Tensor], chunk: Chunk, recompute_b
     if not 0 < recompute_blocks < blocks:
         return loss(chunk)
 
-    def share(near: Tensor, error: Tensor, echo: Tensor, mask: Tensor, *truth: Tensor) -> Tensor:
-        return loss(Chunk(chunk.stft, Output(near, error, echo, mask), *truth)) * (len(near) / scenes)
+    def share(out: Output, *truth: Any) -> Tensor:
+        return loss(Chunk(chunk.stft, out, *truth)) * (len(out.near) / scenes)
 
     size = max(1, scenes * recompute_blocks // blocks)
-    tensors = *chunk.out, chunk.near, chunk.echo, chunk.previous_error, chunk.level
-    groups = zip(*(tensor.split(size) for tensor in tensors), strict=True)
+    whole = chunk.out, chunk.near, chunk.echo, chunk.previous_error, chunk.level, chunk.noise
+    groups = (map_state(lambda tensor, at=at: tensor[at : at + size], whole) for at in range(0, scenes, size))
     return torch.stack([checkpoint(share, *group, use_reentrant=False) for group in groups]).sum()
 
 
 def weigh_losses(
     recipe: Recipe,
     aec: Canceller,
-    out: Output,
+    out: Output | Details,
     batch: Batch,
     previous_error: Tensor,
     own_loss: WaveformLoss | None = None,
@@ -71,7 +85,7 @@ def weigh_losses(
         with replacing(REPLACEMENTS, as_fallback=True):
             return weighed(recipe.loss, chunk)
 
-    chunk = Chunk(aec.stft, out, batch.near, batch.echo, previous_error, batch.level)
+    chunk = Chunk(aec.stft, out, batch.near, batch.echo, previous_error, batch.level, batch.noise)
     if own_loss and batch.labels:
         whole, items = slice(aec.config.block, aec.config.block + batch.labels.samples), batch.labels.items
         by_place = [values for key, values in items.items() if isinstance(key, int)]
@@ -99,7 +113,7 @@ class Objective(nn.Module):
     def forward(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:
         oracle = near_magnitudes(self.aec, batch) if self.recipe.mode == "separate" else None
         with torch.autocast(batch.mic.device.type, torch.bfloat16, enabled=self.mixed_precision):
-            out, state = self.aec.run(batch.mic, batch.far, carry.state, oracle)
+            out, state = run_on(self.aec, batch, carry.state, oracle)
         loss = weigh_losses(self.recipe, self.aec, out, batch, carry.error, self.own_loss)
         return loss, Carry(state, out.error[:, -self.aec.config.block :])
 
@@ -128,22 +142,31 @@ class NetworkObjective(Objective):
 
     def initial_carry(self, rows: int) -> Carry:
         state, error = initial_carry(self.aec, rows)
-        return Carry((state.postfilter.network, state.overlap), error)
+        return Carry(
+            (state.postfilter.network, *[state.overlap] * (1 if self.aec.noise_reduction_db is None else 2)), error
+        )
 
     def _loss(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:
-        aec, (state, overlap) = cast(DeviceCanceller, self.aec), carry.state
+        aec, (state, *overlaps) = cast(DeviceCanceller, self.aec), carry.state
         assert batch.record is not None
         seen, taught, error = self._fixed.unpack(batch.record, aec.config)
         with torch.autocast(error.device.type, torch.bfloat16, enabled=self.mixed_precision):
             decision, state = run_network(aec.network, seen, state)
-        mask, spectrum, controls = completed(decision, seen)
-        near, overlap = aec.stft.synthesise_all((mask * spectrum).transpose(0, 1), overlap)
+        speech, echo_only, controls, probability = completed(decision, seen)
+        (near, *room), after = zip(
+            *(
+                aec.stft.synthesise_all((mask * spectrum).transpose(0, 1), overlap)
+                for (mask, spectrum), overlap in zip((speech, echo_only), overlaps, strict=False)
+            ),
+            strict=True,
+        )
         error = error.transpose(0, 1).flatten(1)
-        out = Output(near, error, batch.mic - error, mask.transpose(0, 1))
+        out: Any = Output(near, error, batch.mic - error, speech.mask.transpose(0, 1))
+        out = Details(*out, *room, probability[..., 0].T) if room else out
         loss = weigh_losses(self.recipe, aec, out, batch, carry.error, self.own_loss)
         for own, other in zip(controls, taught, strict=True):
             loss = loss + IMITATION * (own / other).log().square().mean()
-        return loss, Carry((state, overlap), error[:, -aec.config.block :])
+        return loss, Carry((state, *after), error[:, -aec.config.block :])
 
     def forward(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:
         return self._chunk(batch, carry)

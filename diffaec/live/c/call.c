@@ -90,6 +90,7 @@ diffaec_call *diffaec_call_new(const diffaec_model *model) {
     diffaec_call *call = calloc(1, sizeof *call);
     if (!call) return NULL;
     call->model = model, call->comfort_noise = 1;
+    diffaec_noise_reduction(call, CONFIG_NOISE_REDUCTION_DB);
     lay_out(call);
     call->allocation = malloc(call->arena.used + ALIGNMENT);
     if (!call->allocation) return free(call), NULL;
@@ -115,6 +116,16 @@ void diffaec_call_reset(diffaec_call *call) {
 
 size_t diffaec_call_bytes(const diffaec_call *call) { return sizeof *call + call->arena.used; }
 void diffaec_comfort_noise(diffaec_call *call, int on) { call->comfort_noise = on; }
+
+int diffaec_noise_reduction(diffaec_call *call, double db) {
+    if (!call->model->config.two_results || !(db >= 0)) return -1;
+    call->room_share = (float)pow(10, -db / 20);
+    return 0;
+}
+
+double diffaec_speech_probability(const diffaec_call *call) {
+    return call->model->config.two_results ? *call->parts.two_results.speech_probability.data : NAN;
+}
 
 static const Field *field_at(const diffaec_call *call, int index) {
     return index >= 0 && index < call->field_count ? &call->fields[index] : NULL;

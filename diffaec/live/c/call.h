@@ -19,6 +19,7 @@ enum {
     DIFFERENCE,
     ERROR_ROW,
     CLEANED,
+    ECHO_ONLY,
     SIDE_ALIGNED,
     SIDE_LEADER,
     SIDE_SOUND,
@@ -39,6 +40,7 @@ enum {
     FAR_POWER,
     MISSED_POWER,
     MASK,
+    ECHO_ONLY_MASK,
     POWERS
 };
 /* The rows of `Work.steering`, from `control.Controls` on. */
@@ -77,7 +79,8 @@ typedef struct {
 struct diffaec_call {
     const diffaec_model *model;
     int comfort_noise;
-    float *record; /* where to write what the network is shown next, if anywhere */
+    float room_share; /* the noise reduction, as an amplitude */
+    float *record;    /* where to write what the network is shown next, if anywhere */
 
     STATE_MEMBERS
     Work work;
@@ -87,6 +90,11 @@ struct diffaec_call {
     Arena arena;
     void *allocation;
 };
+
+/* The row of the mask that steers the filter. */
+static inline int steering_mask(const diffaec_call *call) {
+    return call->model->config.two_results ? ECHO_ONLY_MASK : MASK;
+}
 
 /* One block, from each of the far end's channels, whose samples lie `stride` apart. Denormals must be flushed. */
 void diffaec_advance(diffaec_call *call, const float *mic, const float *const far_end[2], int stride, float *out);

@@ -16,6 +16,7 @@
 #include "dsp/sidetone.h"
 #include "dsp/slow_filter.h"
 #include "dsp/stereo.h"
+#include "dsp/two_results.h"
 #include "networks/band_postfilter.h"
 #include "networks/interface.h"
 #include "networks/token_network.h"
@@ -25,7 +26,6 @@ static void mend_inputs(diffaec_call *call) {
     if (config->stereo) mid_and_side(call);
     if (config->overload) drop_overloud(call);
     copy(row(&call->work.input, RECORDED), row(&call->work.input, MIC_INPUT), config->block);
-    call->work.is_muted = config->mute && is_muted(call);
     if (config->dc_blocker) remove_offsets(call);
 }
 
@@ -66,8 +66,7 @@ static void predict(diffaec_call *call, int moved) {
         if (config->slow_memory) forget(&call->adaptive.slow.lag, 0, config->all_partitions);
     }
     if (config->second_partitions) align_second(call, moved);
-    copy(frame(call, SOUND), frame(call, ALIGNED), 2 * config->block);
-    copy(call->work.far_frame.data, frame(call, ALIGNED), 2 * config->block);
+    copy(call->work.far_frame.data, frame(call, SOUND), 2 * config->block);
     if (config->loudspeaker) play(call);
     apply_window(call, ALIGNED), apply_window(call, LEADER);
     rfft(call, ALIGNED, SECOND + config->loudspeaker * SHAPES);
@@ -91,6 +90,8 @@ static void estimate(diffaec_call *call, const float *mic) {
     irfft(call, OWN, last);
     copy(echo, own, block);
     if (config->declip) as_recorded(echo, mic, row(&call->work.input, RECORDED), block);
+    call->work.is_muted = config->noisy_mute && by_missing_echo(call, mic, echo);
+    call->work.is_muted |= config->mute && by_zeros(call);
     if (call->work.is_muted) clear(echo, block);
     COUNT (i, block) own[i] = mic[i] - echo[i];
     pad_frame(call, OWN), pad_frame(call, DIFFERENCE);
@@ -143,11 +144,14 @@ static void adapt(diffaec_call *call) {
 
 static void make_result(diffaec_call *call, int is_held, float *out) {
     const Config *config = &call->model->config;
-    Spectrum cleaned = heard(call, CLEANED);
-    EACH (k, config->bins) put(cleaned, k, is_held ? czero() : scaled(get(cleaned, k), powers(call, MASK)[k]));
+    COUNT (i, 1 + config->two_results) {
+        Spectrum result = heard(call, CLEANED + i);
+        EACH (k, config->bins) put(result, k, is_held ? czero() : scaled(get(result, k), powers(call, MASK + i)[k]));
+    }
+    if (config->two_results) blend(call), keep_echo_only(call);
     if (config->kept_noise && call->comfort_noise) keep_noise(call);
     if (config->comfort_noise && call->comfort_noise) add_comfort_noise(call);
-    synthesise(call, out);
+    synthesise(call, CLEANED, call->overlap.data, out);
     limit_bursts(out, call->mic.data, config->block);
 }
 

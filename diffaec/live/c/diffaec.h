@@ -46,6 +46,11 @@ DIFFAEC_API void diffaec_call_reset(diffaec_call *call);
 DIFFAEC_API size_t diffaec_call_bytes(const diffaec_call *call);
 /* On by default, if the model has any. */
 DIFFAEC_API void diffaec_comfort_noise(diffaec_call *call, int on);
+/* The most by which the room is lowered, in dB: 0 removes only the echo. It may change between two blocks, and
+ * outlasts a reset. Returns -1, and changes nothing, if `db` is not 0 or more or if the model has only one result. */
+DIFFAEC_API int diffaec_noise_reduction(diffaec_call *call, double db);
+/* That the near end talks in the latest block; NaN if the model has only one result. */
+DIFFAEC_API double diffaec_speech_probability(const diffaec_call *call);
 
 /* Cancels the echo of `far_end` in `mic`, for so many whole blocks. `out` is one block late, and may be `mic`.
  * It does not allocate, lock or call the system. A sample that is not finite counts as zero. */

@@ -68,7 +68,7 @@ typedef struct {
 } TokenLayer;
 
 typedef struct {
-    Dense encode[REGIONS], side, gather, deal, widen, decode[REGIONS], steer;
+    Dense encode[REGIONS], side, gather, deal, widen, decode[REGIONS], steer, detect;
     float *position;
     TokenLayer layers[MOST_LAYERS];
     Gru summary;

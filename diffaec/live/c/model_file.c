@@ -51,7 +51,7 @@ void diffaec_derive_sizes(Config *config) {
     config->cues = CUES + config->envelopes * MORE_CUES, config->tokens = config->block / (2 * TOKEN_BINS);
     config->stereo = config->far_channels == 2, config->signals = 1 + config->far_channels;
     config->all_partitions = config->far_channels * config->partitions;
-    config->curve_partitions = config->partitions < CURVE_PARTITIONS ? config->partitions : CURVE_PARTITIONS;
+    config->curve_partitions = least_of(config->partitions, config->lead + CURVE_PARTITIONS);
     config->tracks_noise = config->leakage || config->comfort_noise || config->kept_noise;
 }
 
@@ -74,6 +74,8 @@ static const char *read_config(Reader *reader, Config *config) {
         return DIFFAEC_DECLINED ", which does not know one of its config's fields";
     reader->failed |= config->block % 2 || config->bands > config->bins ||
                       2 * config->second_partitions > config->partitions || config->second_partitions == 1;
+    reader->failed |= config->lead >= (config->second_partitions ? config->second_partitions : config->partitions);
+    reader->failed |= config->two_results && !config->token_network;
     if (config->token_network)
         reader->failed |= config->block % 32 || config->width % 8 || !config->envelopes || !config->leakage;
     return reader->failed ? NO_MODEL : NULL;
@@ -201,6 +203,7 @@ static void read_band_network(BandNetwork *network, const Config *config, Reader
 static void read_token_network(TokenNetwork *network, const Config *config, Reader *reader) {
     enum { SHARED = TOKEN_NETWORK_SUMMARY_CHANNELS };
     int tokens = config->tokens, width = config->width, channels = config->channels, summary = config->summary_width;
+    int outputs = TOKEN_NETWORK_BIN_OUTPUTS + config->two_results * TOKEN_NETWORK_ECHO_ONLY_OUTPUTS;
     COUNT (i, REGIONS) {
         int size = region(config, i).size;
         network->encode[i] =
@@ -224,7 +227,8 @@ static void read_token_network(TokenNetwork *network, const Config *config, Read
     network->widen = read_dense(reader, BY_TOKEN, "postfilter.summary.widen.", 0, "", SHARED, width);
     network->norm = read_norm(reader, "postfilter.norm.", 0, width);
     network->own = read_convolution(reader, "postfilter.own.", BIN_FEATURES_COUNT, channels, 1, 1, 0);
-    network->out = read_convolution(reader, "postfilter.out.", channels, TOKEN_NETWORK_BIN_OUTPUTS, 1, 1, 1);
+    network->out = read_convolution(reader, "postfilter.out.", channels, outputs, 1, 1, 1);
+    if (config->two_results) network->detect = read_dense(reader, ONCE, "postfilter.detect.", 0, "", width, 1);
     network->steer = read_dense(reader, BY_TOKEN, "postfilter.steer.", 0, "", width, CONTROLS);
 }
 

@@ -39,7 +39,7 @@ static void update_filter(diffaec_call *call) {
     const diffaec_model *model = call->model;
     int bins = model->config.bins;
     Spectrum error = heard(call, OWN);
-    const vec *mask = powers(call, MASK), *movement = steering(call, MOVEMENT_FACTOR);
+    const vec *mask = powers(call, steering_mask(call)), *movement = steering(call, MOVEMENT_FACTOR);
     vec *mean = vrow(&call->adaptive.mean_error_power, 0), *noise = steering(call, OBSERVATION);
     vec *unexplained = steering(call, UNEXPLAINED), *path_power = steering(call, PATH_POWER);
     EACH (k, bins) {

@@ -11,7 +11,10 @@ static inline float *per_delay(diffaec_call *call, int which) { return row(&call
 
 /* A restored state may hold any number here. */
 static int peak_of(const DelayState *state) { return (int)clamp(*state->peak.data, 0, state->chance.columns - 1.f); }
-static int blocks_behind(const DelayState *state) { return peak_of(state) > LEAD ? peak_of(state) - LEAD : 0; }
+static int just_ahead(const DelayState *state) { return most(peak_of(state) - 1, 0); }
+static int blocks_behind(const DelayState *state) {
+    return just_ahead(state) - (int)clamp(*state->early.data, 0, (float)just_ahead(state));
+}
 
 /* Returns the leader, and writes the first CUES but for the move. */
 static int choose(DelayState *state, const float *scores, float *cues) {
@@ -44,13 +47,15 @@ static void frame_at(diffaec_call *call, int signal, const Grid *blocks, int lag
     EACH (k, call->work.credit < 1 ? 2 * blocks->columns : 0) ((vec *)frame(call, signal))[k] *= call->work.credit;
 }
 
-/* Writes the frames in rows ALIGNED and LEADER. Returns `moved`. */
+/* Writes the frames in rows ALIGNED, LEADER and SOUND. Returns `moved`. */
 static int align(diffaec_call *call) {
     DelayState *state = &call->delay;
     int before = blocks_behind(state);
     call->work.leader = choose(state, per_delay(call, SCORES), call->work.cues.data);
+    *state->early.data = (float)least_of(just_ahead(state), call->model->config.lead - 1);
     call->work.cues.data[2] = smaller(fabsf((float)(blocks_behind(state) - before)), 2);
-    frame_at(call, ALIGNED, &state->far_blocks, blocks_behind(state));
+    frame_at(call, SOUND, &state->far_blocks, blocks_behind(state));
+    frame_at(call, ALIGNED, &state->far_blocks, just_ahead(state));
     frame_at(call, LEADER, &state->far_blocks, call->work.leader);
     return blocks_behind(state) - before;
 }

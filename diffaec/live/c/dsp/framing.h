@@ -35,13 +35,13 @@ static void take_power(diffaec_call *call, int which, int signal) {
     EACH (k, call->model->config.bins) to[k] = power(get(from, k));
 }
 
-static void synthesise(diffaec_call *call, float *out) {
+static void synthesise(diffaec_call *call, int signal, float *overlap, float *out) {
     int block = call->model->config.block;
-    irfft(call, CLEANED, CLEANED);
-    apply_window(call, CLEANED);
-    const float *samples = frame(call, CLEANED);
-    COUNT (i, block) out[i] = call->overlap.data[i] + samples[i];
-    copy(call->overlap.data, samples + block, block);
+    irfft(call, signal, signal);
+    apply_window(call, signal);
+    const float *samples = frame(call, signal);
+    COUNT (i, block) out[i] = overlap[i] + samples[i];
+    copy(overlap, samples + block, block);
 }
 
 #endif

@@ -23,7 +23,7 @@ static void expect_leakage(diffaec_call *call) {
 
 static void learn_leakage(diffaec_call *call) {
     LeakageState *state = &call->leakage;
-    const vec *mask = powers(call, MASK);
+    const vec *mask = powers(call, steering_mask(call));
     COUNT (i, REFERENCES + 1) {
         vec *mean = i < REFERENCES ? vrow(&state->explaining, i) : vrow(&state->removed, 0);
         const vec *value = i < REFERENCES ? vrow(&state->references, i) : powers(call, ERROR_POWER);

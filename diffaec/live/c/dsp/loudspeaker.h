@@ -43,7 +43,8 @@ static void remember_shapes(diffaec_call *call) {
 static void evidence(diffaec_call *call, const vec *variance, float products[SHAPES + 2][SHAPES + 2]) {
     const Spectra *shapes = &call->adaptive.loudspeaker.spectra;
     int count = shapes->real.rows / SHAPES;
-    Spectrum sources[CURVE_PARTITIONS][SHAPES + 1], weights[CURVE_PARTITIONS], error = heard(call, OWN);
+    enum { MOST = CONFIG_MOST_LEAD + CURVE_PARTITIONS };
+    Spectrum sources[MOST][SHAPES + 1], weights[MOST], error = heard(call, OWN);
     COUNT (b, count) {
         COUNT (i, SHAPES) sources[b][i] = spectrum(shapes, b * SHAPES + i);
         sources[b][SHAPES] = spectrum(&call->adaptive.filter.far_end, b), weights[b] = spectrum(&call->work.before, b);

@@ -54,7 +54,7 @@ static void align_second(diffaec_call *call, int moved) {
             vec prior = power(get(spectrum(&filter->weights, b), k)) + vrow(&filter->uncertainty, b)[k];
             vrow(&filter->uncertainty, first + b)[k] = place ? prior : splat(0);
         }
-    if (place) frame_at(call, SECOND, &call->delay.far_blocks, place > 1 + LEAD ? place - 1 - LEAD : 0);
+    if (place) frame_at(call, SECOND, &call->delay.far_blocks, most(place - 1 - config->lead, 0));
 }
 
 /* Once the filter has been pushed on by a block. */
@@ -65,7 +65,7 @@ static void hear_second(diffaec_call *call) {
     COUNT (i, 2)
         EACH (k, config->bins)
             powers(call, ALIGNED_POWER + i)[k] +=
-                power(get(spectrum(&call->adaptive.filter.far_end, first + i), k)) / 2;
+                power(get(spectrum(&call->adaptive.filter.far_end, first + config->lead - 1 + i), k)) / 2;
 }
 
 /* The place in the decay profile of a partition. */

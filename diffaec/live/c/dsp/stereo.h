@@ -18,9 +18,9 @@ static void mid_and_side(diffaec_call *call) {
 static void hear_side(diffaec_call *call) {
     const Config *config = &call->model->config;
     copy(push(&call->parts.stereo), row(&call->work.input, SIDE_INPUT), config->block);
-    frame_at(call, SIDE_ALIGNED, &call->parts.stereo, blocks_behind(&call->delay));
+    frame_at(call, SIDE_ALIGNED, &call->parts.stereo, just_ahead(&call->delay));
     frame_at(call, SIDE_LEADER, &call->parts.stereo, call->work.leader);
-    copy(frame(call, SIDE_SOUND), frame(call, SIDE_ALIGNED), 2 * config->block);
+    frame_at(call, SIDE_SOUND, &call->parts.stereo, blocks_behind(&call->delay));
     apply_window(call, SIDE_ALIGNED), apply_window(call, SIDE_LEADER);
     rfft(call, SIDE_ALIGNED, SIDE_SOUND);
     COUNT (i, 2)

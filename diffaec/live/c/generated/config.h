@@ -33,6 +33,9 @@ typedef struct {
     int dc_blocker;
     int overload;
     int mute;
+    int noisy_mute;
+    int lead;
+    int two_results;
     int all_partitions; /* derived */
     int band_network; /* derived */
     int bins; /* derived */
@@ -76,6 +79,9 @@ typedef struct {
     WHOLE(sidetone_blocks, 6, 1, 6) \
     FLAG(dc_blocker, 0) \
     FLAG(overload, 0) \
-    FLAG(mute, 0)
+    FLAG(mute, 0) \
+    FLAG(noisy_mute, 0) \
+    WHOLE(lead, 1, 1, 4) \
+    FLAG(two_results, 0)
 
 #endif

@@ -3,7 +3,7 @@
 #ifndef DIFFAEC_GENERATED_STATE_H
 #define DIFFAEC_GENERATED_STATE_H
 
-enum { MOST_LAYERS = 16, MOST_FIELDS = 108 };
+enum { MOST_LAYERS = 16, MOST_FIELDS = 114 };
 
 typedef struct {
     Grid centres;
@@ -26,6 +26,7 @@ typedef struct {
     Spectra cross;
     Grid chance;
     Grid peak;
+    Grid early;
     Grid streak;
     Grid scores;
     ShapesState shapes;
@@ -122,10 +123,23 @@ typedef struct {
 } SecondEchoState;
 
 typedef struct {
+    Grid has_fitted;
+    Grid level;
+} NoisyMuteState;
+
+typedef struct {
+    Grid overlap;
+    Grid echo_only;
+    Grid speech_probability;
+} TwoResultsState;
+
+typedef struct {
     DcBlockerState dc_blocker;
     OverloadState overload;
     SecondEchoState second_echo;
     Grid stereo;
+    NoisyMuteState noisy_mute;
+    TwoResultsState two_results;
 } PartsState;
 
 #define STATE_MEMBERS \
@@ -157,6 +171,7 @@ typedef struct {
     ONE(delay.cross.imag, "delay.cross.imag", 1, 0.0f, config->delay_blocks, config->probes, 0) \
     ONE(delay.chance, "delay.chance", 1, 0.0f, config->delay_blocks, 0, 0) \
     ONE(delay.peak, "delay.peak", 1, 0.0f, 1, 0, 0) \
+    ONE(delay.early, "delay.early", 1, 0.0f, 1, 0, 0) \
     ONE(delay.streak, "delay.streak", 1, 0.0f, 1, 0, 0) \
     ONE(delay.scores, "delay.scores", 1, 0.0f, 2, 0, 0) \
     ONE(adaptive.filter.far_end.real, "adaptive.filter.far.real", 1, 0.0f, config->all_partitions, config->bins, 0) \
@@ -223,7 +238,12 @@ typedef struct {
     ONE(parts.overload.leeway, "parts.overload.leeway", config->overload, 0.0f, config->signals, 1, 0) \
     ONE(parts.second_echo.place, "parts.second_echo.place", config->second_partitions, 0.0f, 1, 0, 0) \
     ONE(parts.second_echo.streak, "parts.second_echo.streak", config->second_partitions, 0.0f, 1, 0, 0) \
-    ONE(parts.stereo, "parts.stereo", config->stereo, 0.0f, config->delay_line, config->block, 0)
+    ONE(parts.stereo, "parts.stereo", config->stereo, 0.0f, config->delay_line, config->block, 0) \
+    ONE(parts.noisy_mute.has_fitted, "parts.noisy_mute.has_fitted", config->noisy_mute, 0.0f, 1, 0, 0) \
+    ONE(parts.noisy_mute.level, "parts.noisy_mute.level", config->noisy_mute, 0.0f, 1, 0, 0) \
+    ONE(parts.two_results.overlap, "parts.two_results.overlap", config->two_results, 0.0f, config->block, 0, 0) \
+    ONE(parts.two_results.echo_only, "parts.two_results.echo_only", config->two_results, 0.0f, config->block, 0, 0) \
+    ONE(parts.two_results.speech_probability, "parts.two_results.speech_probability", config->two_results, 0.0f, 1, 0, 0)
 
 /* The name, whether the config has it, its rows and its columns. */
 #define OBSERVED_ARRAYS(ONE) \

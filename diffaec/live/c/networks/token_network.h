@@ -122,6 +122,38 @@ static void steer(diffaec_call *call) {
         row(&work->steering, NEAR_FACTOR + i)[config->block] = row(&work->steering, NEAR_FACTOR + i)[config->block - 1];
 }
 
+/* From the outputs that begin at `first`: a logit, a turn if there is one, and a factor for each of `phasors`. */
+static inline void result(diffaec_call *call, int first, int turns, const int *phasors, int count, int mask_row,
+                          int signal) {
+    const Grid *outputs = &call->work.channels[0];
+    int block = call->model->config.block;
+    Spectrum error = heard(call, ERROR_ROW), corrected = heard(call, signal);
+    put(corrected, block / LANES, get(error, block / LANES));
+    EACH (k, block) {
+        cvec correction = {splat(1), turns ? squash(channel(outputs, first + 1)[k], 1) : splat(0)};
+        COUNT (i, count) {
+            int real = first + 1 + turns + 2 * i;
+            cvec factor = {squash(channel(outputs, real)[k], 1), squash(channel(outputs, real + 1)[k], 1)};
+            correction = plus(correction, times(factor, get(spectrum(&call->work.phasors, phasors[i]), k)));
+        }
+        put(corrected, k, times(get(error, k), correction));
+        powers(call, mask_row)[k] = sigmoid(2 * channel(outputs, first)[k]);
+    }
+    row(&call->work.powers, mask_row)[block] = row(&call->work.powers, mask_row)[block - 1];
+}
+
+static void detect(diffaec_call *call) {
+    const Config *config = &call->model->config;
+    vec *mean = vrow(&call->work.projected, 0);
+    EACH (k, config->width) {
+        vec sum = splat(0);
+        COUNT (token, config->tokens) sum += vrow(&call->work.normed, token)[k];
+        mean[k] = sum / (float)config->tokens;
+    }
+    dense(&call->model->token.detect, (float *)mean, call->work.gates.data);
+    *call->parts.two_results.speech_probability.data = 1 / (1 + expf(-*call->work.gates.data));
+}
+
 static void token_network(diffaec_call *call) {
     const Config *config = &call->model->config;
     const TokenNetwork *network = &call->model->token;
@@ -136,20 +168,14 @@ static void token_network(diffaec_call *call) {
     decode_tokens(call);
     steer(call);
 
-    const Grid *outputs = &call->work.channels[0];
-    Spectrum error = heard(call, ERROR_ROW), cleaned = heard(call, CLEANED);
-    EACH (k, config->bins) put(cleaned, k, get(error, k));
-    EACH (k, config->block) {
-        cvec correction = {splat(1), squash(channel(outputs, 1)[k], 1)};
-        COUNT (i, BIN_FEATURES_PHASORS) {
-            cvec factor = {squash(channel(outputs, 2 + 2 * i)[k], 1), squash(channel(outputs, 3 + 2 * i)[k], 1)};
-            correction = plus(correction, times(factor, get(spectrum(&call->work.phasors, i), k)));
-        }
-        put(cleaned, k, times(get(error, k), correction));
-        powers(call, MASK)[k] = sigmoid(2 * channel(outputs, 0)[k]);
+    static const int all[] = {0, 1, 2, 3, 4}, of_echo[] = TOKEN_NETWORK_ECHO_PHASORS;
+    result(call, 0, 1, all, BIN_FEATURES_PHASORS, MASK, CLEANED);
+    if (config->two_results) {
+        result(call, TOKEN_NETWORK_BIN_OUTPUTS, 0, of_echo, sizeof of_echo / sizeof *of_echo, ECHO_ONLY_MASK,
+               ECHO_ONLY);
+        detect(call);
     }
-    row(&call->work.powers, MASK)[config->block] = row(&call->work.powers, MASK)[config->block - 1];
-    push_spectrum(&state->error, error);
+    push_spectrum(&state->error, heard(call, ERROR_ROW));
 }
 
 #endif
