@@ -14,6 +14,7 @@ QUESTIONS = {
     "study": "separate, detached or joint training? By horizon and loss, and at equal compute",
     "real": "AECMOS on real calls, beside AEC3 and SpeexDSP",
     "talker": "how well a known talker survives real echo",
+    "noise": "speech in noise, the room in the echo-only result, and the speech probability",
     "faults": "delay, drift, silence, distortion and levels, beside the same peers",
     "high_band": "the band above 8 kHz, in simulated and in real calls",
     "realism": "does the filter remove as much of the scenes' echo as of real echo?",

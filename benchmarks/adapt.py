@@ -13,6 +13,7 @@ from benchmarks.shared.report import positive, print_table
 from diffaec import cli, metrics
 from diffaec.config import SAMPLE_RATE
 from diffaec.scenes import effects
+from diffaec.scenes.clean_speech import with_clean_speech
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts
 
@@ -48,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError("training failed")
 
     corpus, dice, half = (
-        Corpus(folders, options.split),
+        with_clean_speech(Corpus(folders, options.split)),
         Dice([1], 12, SECONDS * SAMPLE_RATE),
         SECONDS * SAMPLE_RATE // 2,
     )

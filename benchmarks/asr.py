@@ -16,13 +16,13 @@ from benchmarks.shared.report import positive, print_table
 from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError
 from diffaec.scenes import effects
-from diffaec.scenes.corpus import Folders, Rooms, read_audio
-from diffaec.scenes.mixing import Dice, convolve, delay, normalise
+from diffaec.scenes.corpus import Folders, Recordings, Rooms, read_audio
+from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts
 from diffaec.scenes.paper_scenes import T60_RANGE
 from diffaec.storage.files import check_readable
 
 SECONDS = 24
-NOISE_DB = -45
+NOISE_DB, LOUD_NOISE_DB = -45, -10
 LEAD = 3 * SAMPLE_RATE  # the far end starts this much earlier
 RECOGNISER = "openai/whisper-base"
 
@@ -104,16 +104,22 @@ def run(options: argparse.Namespace) -> None:
     echo = convolve(sound, dice.responses(Rooms(folders.rooms, options.split).within(*T60_RANGE)))
     echo = LEVEL * normalise(delay(echo, dice.uniform(0.02, 0.2) * SAMPLE_RATE)) * dice.gain(-5, 5)
     alone = echo + LEVEL * 10 ** (NOISE_DB / 20) * dice.white()
+    noise = torch.zeros_like(alone)
+    if folders.noise:
+        recordings = Recordings(folders.noise, "valid")  # which the test split lacks
+        noise = normalise(plain_excerpts(dice, recordings, recordings.pick_by_length(dice.rng, dice.count)))
+    mics = alone + near, alone + near + LEVEL * 10 ** (LOUD_NOISE_DB / 20) * noise, alone
 
     transcribe = _recogniser()
-    rows = [["clean speech", f"{100 * jiwer.wer(said, transcribe(near.numpy())):.1f}", ""]]
+    rows = [["clean speech", f"{100 * jiwer.wer(said, transcribe(near.numpy())):.1f}", "", ""]]
     for name, system in (
         {"microphone": unprocessed, "WebRTC AEC3": aec3} | systems(options.model, False, options.device)
     ).items():
-        both, echo_only = (transcribe(system(mic.numpy(), far.numpy())) for mic in (alone + near, alone))
-        rows.append([name, f"{100 * jiwer.wer(said, both):.1f}", str(jiwer.process_words(played, echo_only).hits)])
+        *both, of_echo = (transcribe(system(mic.numpy(), far.numpy())) for mic in mics)
+        errors = (f"{100 * jiwer.wer(said, heard):.1f}" for heard in both)
+        rows.append([name, *errors, str(jiwer.process_words(played, of_echo).hits)])
     words = sum(len(text.split()) for text in said)
     print_table(
-        [f"{len(said)} calls", "word errors in double talk, %", f"far-end words transcribed, of {words}"],
+        [f"{len(said)} calls", "word errors in double talk, %", "with noise too, %", f"far-end words transcribed, of {words}"],
         rows,
     )

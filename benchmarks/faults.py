@@ -15,6 +15,7 @@ from benchmarks.shared.peers import BATCH, System, add_choice_of_systems, chosen
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
+from diffaec.scenes.clean_speech import with_clean_speech
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.effects import bring_closer
 from diffaec.scenes.mixing import Dice, normalise, plain_excerpts
@@ -158,7 +159,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     faults = [fault for fault in FAULTS if options.only in fault.name]
-    corpus = Corpus(Folders.under(options.data), options.split)
+    corpus = with_clean_speech(Corpus(Folders.under(options.data), options.split))
     contestants = chosen_systems(options)
     if "faults" in options.tables:
         if not faults:

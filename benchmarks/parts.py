@@ -14,6 +14,7 @@ from benchmarks.shared.peers import System, open_stream, ours
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec.models.model_file import reconfigured
+from diffaec.scenes.clean_speech import with_clean_speech
 from diffaec.scenes.corpus import Corpus, Folders
 
 CHANGES: dict[str, dict[str, Any]] = {
@@ -22,8 +23,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "no slow filter": {"slow_memory": 0.0},
     "no allowance for holes": {"holes": False},
     "no muting of replies": {"replies": False},
-    "no comfort noise": {"comfort_noise": 0.0},
-    "no kept noise": {"kept_noise": 0.0},
+    "no mutes but digital silence": {"noisy_mute": False},
     "no drift model": {"drift_gain": 0.0},
     "no loudspeaker curve": {"loudspeaker": False},
     "no repair of clipping": {"declip": False},
@@ -55,7 +55,8 @@ def run(options: argparse.Namespace) -> None:
             reconfigured(aec, change).save(Path(folder) / "model.safetensors")
             variants[name] = partial(ours, open_stream(Path(folder) / "model.safetensors", options.device))
     calls = read_calls(options.data, options.real or options.split)
-    faults = dict(score_faults(Corpus(Folders.under(options.data), options.split), CASES, options.calls, variants))
+    corpus = with_clean_speech(Corpus(Folders.under(options.data), options.split))
+    faults = dict(score_faults(corpus, CASES, options.calls, variants))
     rows = [
         [
             name,

@@ -13,6 +13,7 @@ from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
 from diffaec.evaluation.calls import FAR_END_ONLY, Call
+from diffaec.scenes.clean_speech import CleanSpeech
 from diffaec.scenes.corpus import Recordings
 
 LEVELS_DB = (0, -10)
@@ -26,7 +27,7 @@ def mixtures(data: Path, split: str, voices_each: int, level_db: float) -> list[
     """For `valid`, the calls of `hard` too. The voices are the same at every level."""
     splits = [split, "hard"] if split == "valid" and (data / "real" / "hard").is_dir() else [split]
     calls = [call for name in splits for call in read_calls(data, name) if call.scenario == FAR_END_ONLY]
-    voices, rng, found = Recordings(data / "voices", split), np.random.default_rng(0), []
+    voices, rng, found = CleanSpeech(Recordings(data / "voices", split)), np.random.default_rng(0), []
     for call in sorted(calls, key=lambda call: len(call.mic)):
         samples = min(len(call.mic) // 2, metrics.LONGEST_PESQ_SECONDS * 16000)
         for group in voices.pick_by_length(rng, voices_each):

@@ -219,8 +219,9 @@ def echo_only(chunk: Chunk) -> Tensor:
 
 def speech_probability(chunk: Chunk) -> Tensor:
     """The cross-entropy of the speech probability, against whether the talker is within 25 dB of the scene's level."""
+    said = chunk.details.speech_probability
     powers = (chunk.near / chunk.level).square().unflatten(-1, (-1, chunk.stft.block)).mean(-1)
-    talks, said = (powers[:, 1:] + powers[:, :-1]) / 2 > TALKING, chunk.details.speech_probability
+    talks = (powers[:, 1:] + powers[:, :-1]) / 2 > TALKING
     return -(torch.where(talks, said, 1 - said) + 1e-6).log().mean()
 
 

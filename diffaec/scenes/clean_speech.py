@@ -1,5 +1,6 @@
 """Speech without its recording's own noise and rumble, as a target or as the reference of a measure."""
 
+import copy
 from collections import OrderedDict
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch.nn.functional as F
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.dsp.framing import Stft, pad_to_blocks, power
-from diffaec.scenes.corpus import Recordings
+from diffaec.scenes.corpus import Corpus, Recordings
 
 HOP = 256
 RUMBLE_HERTZ = 60
@@ -44,3 +45,10 @@ class CleanSpeech(Recordings):
 
     def _decode(self, path: Any) -> np.ndarray:
         return without_noise(self._source._decode(path))
+
+
+def with_clean_speech(corpus: Corpus) -> Corpus:
+    """For measures such as PESQ, which would else reward a canceller for keeping the reference's own noise."""
+    cleaned = copy.copy(corpus)
+    cleaned.speech = CleanSpeech(corpus.speech)
+    return cleaned

@@ -10,6 +10,7 @@ import torch
 
 from diffaec.errors import FileError, PathName
 from diffaec.scenes.calls import Call
+from diffaec.scenes.clean_speech import without_noise
 from diffaec.scenes.corpus import Recordings
 from diffaec.scenes.mixing import Dice, Scenes, normalise, rms, turns, varied_excerpts
 from diffaec.scenes.skipping import first_readable
@@ -75,7 +76,8 @@ class RecordedScenes:
             mic, far, near, echo = item.read(
                 int(dice.rng.integers(1 + max(0, item.samples - dice.samples))), dice.samples
             )
-            near = np.zeros_like(mic) if near is None else near
+            if near is None:  # the far end alone, in which the room's steady noise can be told from the echo
+                near, echo = np.zeros_like(mic), without_noise(mic)
         else:
             signals, echo = signals_of(item), None
             start = dice.rng.integers(1 + max(0, len(signals[0]) - dice.samples))

@@ -188,9 +188,9 @@ class WildScenes(DeviceScenes):
     def _din(self, dice: Dice) -> Tensor:
         """Noise of unit power that competes with the talker: mostly recorded, and some of it for a while only."""
         kind = dice.rng.random()
-        if kind < 0.2:
+        if kind < 0.26:
             return self._background(dice)
-        if kind < 0.42 or not self._noise:
+        if kind < 0.48 or not self._noise:
             return self._hiss(dice)
         noise = self._recorded_noise(dice)
         noise = dice.event(0.3, lambda: normalise(noise + self._recorded_noise(dice) * dice.gain(-10, 0)), noise)

@@ -52,7 +52,7 @@ def hard_calls():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["default", "default-2", "default-1"])
+@pytest.mark.parametrize("model", ["default", "default-3", "default-2", "default-1"])
 def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
     aec = diffaec.load(model).requires_grad_(False)
     hard_calls = [signals[: 4 + aec.config.overload] for signals in hard_calls]
@@ -72,7 +72,7 @@ def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
             assert agreement(expected, found[name]) > least if expected.any() else not found[name].any(), name
 
 
-@pytest.mark.parametrize("changes", [LATER_PARTS, TOKENS])
+@pytest.mark.parametrize("changes", [LATER_PARTS, TOKENS | {"two_results": True, "noisy_mute": True}])
 def test_the_model_with_the_most_parts_has_room_for_its_whole_state(changes, tmp_path):
     aec = tiny("device", **changes, layers=16, far_channels=2)
     aec.save(tmp_path / "model")
@@ -98,14 +98,16 @@ configs = st.fixed_dictionaries(
         ["learned_control", "guard", "give_back", "loudspeaker", "declip", "envelopes", "leakage", "holes", "replies"],
         st.booleans(),
     )
-    | dict.fromkeys(["dc_blocker", "overload", "mute"], st.booleans())
+    | dict.fromkeys(["dc_blocker", "overload", "mute", "noisy_mute"], st.booleans())
     | {"far_channels": st.integers(1, 2), "second_partitions": st.integers(0, 4), "sidetone_blocks": st.integers(1, 6)}
+    | {"lead": st.integers(1, 4)}
 )
 token_fields = st.fixed_dictionaries(
     {
         "block": st.sampled_from([32, 96, 160]),
         "width": st.sampled_from([8, 24, 72]),
         "summary_width": st.integers(1, 70),
+        "two_results": st.booleans(),
     }
 ).map(lambda fields: fields | {"network": "tokens", "envelopes": True, "leakage": True})
 
@@ -118,6 +120,7 @@ def test_any_config_agrees_with_torch(network, fields, tokens, dtype, tmp_path_f
     torch.manual_seed(0)
     second = min(fields["second_partitions"], fields["partitions"] // 2)
     fields = fields | {"second_partitions": second * (second > 1)} | (tokens if network == "tokens" else {})
+    fields["lead"] = min(fields["lead"], (fields["second_partitions"] or fields["partitions"]) - 1)
     aec = DeviceCanceller(DeviceConfig(**fields | {"bands": min(fields["bands"], fields["block"] + 1)}))
     path, block = tmp_path_factory.mktemp("native") / "model.safetensors", aec.config.block
     aec.to(dtype).save(path)
@@ -125,6 +128,7 @@ def test_any_config_agrees_with_torch(network, fields, tokens, dtype, tmp_path_f
     late = torch.cat([far.roll(3, -1)[:, : 25 * block], far.roll(3 * block + 1, -1)[:, 25 * block :]], -1)
     mic = 0.5 * late + 0.01 * torch.randn_like(far) + 0.02
     mic[:, 40 * block : 43 * block] = 0
+    mic[:, 18 * block : 21 * block] *= 0.01
     far = torch.stack([far, far + 0.05 * torch.randn_like(far)], 1) if aec.config.stereo else far
     with torch.no_grad():
         expected = aec.float().run(mic, far, aec.initial_state((1,)))[0].near

@@ -40,12 +40,37 @@ def check(mic, near, out, alone=ALONE):
 
 
 @SEEDS
-@pytest.mark.parametrize("seconds", [1, 5])
-def test_the_room_is_still_known_after_a_mute(seed, seconds):
-    far, near = voices(seed)
+@pytest.mark.parametrize(("seconds", "dither", "hum"), [(1, 0, 0), (5, 0, 0), (5, 1, 0), (5, 3, 1e-3)])
+def test_the_room_is_still_known_after_a_mute(seed, seconds, dither, hum):
+    (far, near), time = voices(seed), np.arange(seconds * RATE) / RATE
     mic = hiss(echo_of(far, seed, 640) + near)
-    mic[TALK.start - seconds * RATE : TALK.start] = 0
+    last_bits = np.random.default_rng(seed).integers(-dither, dither + 1, len(time)) / 32768
+    mic[TALK.start - len(time) : TALK.start] = last_bits + hum * np.sin(2 * np.pi * 50 * time)
     check(mic, near, cancelled(mic, far), slice(4 * RATE, 7 * RATE))
+
+
+@SEEDS
+@pytest.mark.parametrize("gain", [0.15, 0.02])
+def test_an_echo_that_has_only_become_softer_is_no_mute(seed, gain):
+    far, engine = voice(seed), open_engine("default")
+    echo = echo_of(far, seed, 640) * np.where(np.arange(len(far)) < 5 * RATE, 1, gain)
+    assert loss_db(echo[TALK], engine.run(hiss(echo)[None], far[None])[1][0, TALK]) > 15
+
+
+@SEEDS
+@pytest.mark.parametrize("samples", [160, 320, 480, 640, 800])
+def test_a_softer_echo_that_comes_first_is_removed(seed, samples):
+    (far, near), main = voices(seed), 3100 + 110 * seed
+    mic = hiss(echo_of(far, seed, main) + 0.5 * echo_of(far, seed + 5, main - samples) + near)
+    check(mic, near, cancelled(mic, far))
+
+
+@SEEDS
+def test_the_echo_of_an_answer_after_a_ringing_tone_is_removed(seed):
+    (far, near), time = voices(seed), np.arange(9 * RATE) / RATE
+    far[: len(time)] = 0.04 * (np.sin(2 * np.pi * 440 * time) + np.sin(2 * np.pi * 480 * time)) * (time % 6 < 2)
+    mic = hiss(echo_of(far, seed, 3200) + near)
+    check(mic, near, cancelled(mic, far))
 
 
 @SEEDS

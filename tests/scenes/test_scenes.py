@@ -7,6 +7,7 @@ import torch
 
 from diffaec import metrics
 from diffaec.scenes import effects, own_processing
+from diffaec.scenes.clean_speech import without_noise
 from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, find_split, reverberation_time
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, convolve, resample, varied_excerpts
@@ -14,7 +15,7 @@ from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
 from diffaec.scenes.wild_scenes import HARD, Shares, WildScenes
 from diffaec.training.feed import Feed
 from diffaec.training.recipe import Recipe
-from tests.helpers import RATE, agreement, room
+from tests.helpers import RATE, agreement, demo_call, loss_db, room
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +114,7 @@ def test_a_filter_and_a_noise_have_the_spectrum_that_was_asked_for():
 
 def test_late_talkers_start_late_and_a_played_back_talker_comes_before_the_far_end(corpus):
     calm = {"far_only": 0, "near_only": 0, "without_echo": 0, "others_at_once": 0, "interruptions": 0}
-    late = WildScenes(corpus, Shares(**calm, late_talkers=1, harmless_noise=0))(Dice([0], 9, 4 * RATE))
+    late = WildScenes(corpus, Shares(**calm, late_talkers=1))(Dice([0], 9, 4 * RATE))
     assert metrics.erle(late.near[:, -RATE:], late.near[:, :RATE]).median() > 20
     looped = WildScenes(corpus, Shares(**calm, played_back=1))(Dice([0], 9, 4 * RATE))
     spectra = torch.fft.rfft(looped.far, 8 * RATE) * torch.fft.rfft(looped.near, 8 * RATE).conj()
@@ -130,7 +131,7 @@ def test_the_low_pass_of_a_narrow_call_is_the_same_for_all_signals_and_they_stil
 
 
 def test_the_sounds_of_a_busy_room_are_noise_and_no_part_of_the_target(corpus):
-    quiet = {"far_only": 1, "near_only": 0, "without_echo": 0, "harmless_noise": 0, "quiet_rooms": 1}
+    quiet = {"far_only": 1, "near_only": 0, "without_echo": 0, "quiet_rooms": 1}
     calm, busy = (WildScenes(corpus, Shares(**quiet, busy_rooms=n))(Dice([0], 12, 2 * RATE)) for n in (0, 1))
     assert metrics.erle(busy.noise, busy.near).min() > 20
     assert metrics.erle(busy.noise, calm.noise).median() > 6
@@ -145,6 +146,28 @@ def test_rumble_moves_from_the_target_to_the_noise_and_the_voice_stays(corpus):
     under_40_hz, over_110_hz = slice(80), slice(220, None)
     assert after[:, under_40_hz].norm() < 0.05 * before[:, under_40_hz].norm()
     assert agreement(before[:, over_110_hz], after[:, over_110_hz]) > 40
+
+
+def test_a_recordings_own_noise_and_rumble_go_and_its_voice_stays():
+    voice = np.pad(demo_call()[1][: 5 * RATE], (RATE, 0))
+    noise = 0.02 * np.random.default_rng(0).standard_normal(len(voice)) + 0.2 * np.sin(np.arange(len(voice)) / 128)
+    cleaned = without_noise(voice + voice.std() * noise)
+    assert loss_db(voice.std() * noise[2000:14000], cleaned[2000:14000]) > 40
+    assert agreement(voice, cleaned) > 25
+    assert not without_noise(np.zeros(300, np.float32)).any()
+
+
+def test_the_target_is_the_talker_alone_in_noisy_and_in_empty_rooms(corpus):
+    noisy = {"far_only": 0, "near_only": 1, "noisy_rooms_without_echo": 1, "quiet_rooms": 1}
+    empty = WildScenes(corpus, Shares(**noisy, empty_rooms=1))(Dice([0], 6, 2 * RATE))
+    assert empty.noise.any(-1).all() and not empty.near.any()
+
+
+def test_virtual_bass_swaps_a_low_note_for_its_overtones():
+    dice = Dice([0], 4, RATE)
+    played = effects.virtual_bass(dice, torch.sin(2 * torch.pi * 90 * dice.time).expand(4, -1))
+    amplitudes = torch.fft.rfft(played).abs() / (RATE / 2)
+    assert (amplitudes[:, 90] < 0.6).all() and (amplitudes[:, 180:900:90].norm(dim=-1) > 0.04).all()
 
 
 def test_t60_of_decaying_noise_is_its_decay():
