@@ -21,6 +21,7 @@ from diffaec.fast.operators import ON_PAIRS, OPTIONS, MarkDetach, real_leaves
 from diffaec.fast.pairs import Pair
 from diffaec.fast.recurrence import Recurrence
 from diffaec.networks import layers
+from diffaec.progress import say
 from diffaec.torch_internals import make_fx
 
 MOST_UNASKED = 4  # graphs compiled for one model by default; batches that keep changing shape run eagerly
@@ -98,6 +99,7 @@ class FusedStep:
         known, key = _graphs.setdefault(getattr(self._aec, "owner", self._aec), {}), self._key(inputs)
         if key in known or (self._aec.fuse is None and len(known) >= MOST_UNASKED):
             return self._start(known.get(key), inputs)
+        say("compiling the step, which may take a few minutes")
         try:
             graph = _Graph(self._aec, inputs)
             self._rehearse(graph, inputs)

@@ -16,6 +16,7 @@ from diffaec.fast.gru_scan import GruScan
 from diffaec.fast.operators import ON_PAIRS, OPTIONS, MarkDetach, real_leaves, settle
 from diffaec.fast.pairs import Pair
 from diffaec.networks import layers
+from diffaec.progress import say
 from diffaec.torch_internals import make_fx
 
 
@@ -100,6 +101,7 @@ class CompiledChunk:
     def __call__(self, *arguments: Any) -> Any:
         if self._call:
             return self._call(*arguments)
+        say("compiling the chunk, which may take a few minutes")
         try:
             self._call = self._compile(arguments)
             return self._call(*arguments)
