@@ -5,7 +5,7 @@ from pathlib import Path
 from diffaec.errors import FileError, PathName
 from diffaec.storage.tensor_file import TensorFile
 
-MODEL_FILE = TensorFile("model", 1)
+MODEL_FILE = TensorFile("model", 1, is_finite=True)
 CHECKPOINT_FILE = TensorFile("checkpoint", 1)
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parents[1] / "weights").glob("*.safetensors"))}
 

@@ -25,15 +25,27 @@ def checksum(arrays: Mapping[str, np.ndarray]) -> str:
     return f"{total:08x}"
 
 
-def _metadata(file: BinaryIO) -> dict[str, str]:
+def _header(file: BinaryIO) -> dict[str, Any]:
     if (size := int.from_bytes(file.read(8), "little")) > LONGEST_HEADER:
         raise ValueError("its header is too large")
     try:
-        return {
-            key: str(value) for key, value in dict(dict(json.loads(file.read(size))).get("__metadata__") or {}).items()
-        }
+        return dict(json.loads(file.read(size)))
     except RecursionError as error:
         raise ValueError("its header is nested too deeply") from error
+
+
+def _metadata(file: BinaryIO) -> dict[str, str]:
+    return {key: str(value) for key, value in dict(_header(file).get("__metadata__") or {}).items()}
+
+
+def _contents(file: BinaryIO) -> bytes:
+    """All of the file, unless it is longer than its header says: that rest may be too large to read."""
+    file.seek(0)
+    ends = [entry["data_offsets"][1] for name, entry in _header(file).items() if name != "__metadata__"]
+    if file.tell() + max(ends, default=0) < file.seek(0, io.SEEK_END):
+        raise ValueError("it goes on after its last tensor")
+    file.seek(0)
+    return file.read()
 
 
 def version_problem(found: int, known: int) -> str | None:
@@ -48,6 +60,7 @@ class TensorFile:
 
     kind: str
     version: int
+    is_finite: bool = False  # whether a NaN in it is a fault
 
     def to_bytes(self, arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> bytes:
         stored = {name: np.array(array, order="C") for name, array in arrays.items()}
@@ -69,15 +82,16 @@ class TensorFile:
             with open(path, "rb") as file:  # not by safetensors, which cannot take a name that is not UTF-8
                 metadata = _metadata(file)
                 self.check_identity(path, metadata)
-                file.seek(0)
-                arrays = {name: array.copy() for name, array in safetensors.numpy.load(file.read()).items()}
+                arrays = {name: array.copy() for name, array in safetensors.numpy.load(_contents(file)).items()}
             header = dict(json.loads(metadata["header"]))
         except FileError:
             raise
-        except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        except (safetensors.SafetensorError, OSError, LookupError, TypeError, ValueError) as error:
             raise FileError(path, f"is damaged, or is not a diffaec {self.kind} ({error})") from error
         if metadata.get("checksum") != checksum(arrays):
             raise FileError(path, "is damaged: its tensors do not match their checksum")
+        if self.is_finite and not all(np.isfinite(array).all() for array in arrays.values()):
+            raise FileError(path, "holds weights that are NaN or infinite")
         return arrays, header
 
     @staticmethod
