@@ -3,6 +3,7 @@
 import argparse
 import sys
 
+from diffaec.audio.finding import is_named_as_audio, walk
 from diffaec.scenes.public_data import ARCHIVES, OPENSLR, fetch
 
 
@@ -19,5 +20,8 @@ def data(options: argparse.Namespace) -> int:
     if not options.list:
         for archive in wanted:
             fetch(archive, options.folder, mirror)
-        print(f"Ready. Train with: diffaec train gpu/default --data {options.folder} --out runs/default")
+        if any(map(is_named_as_audio, walk(options.folder / "speech"))):
+            print(f"Ready. Train with: diffaec train gpu/default --data {options.folder} --out runs/default")
+        else:
+            print("Fetched. Training also needs speech: fetch it with --only speech, or name yours with --speech")
     return 0

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from tqdm import tqdm
-
+from diffaec.audio.finding import is_named_as_audio, walk
 from diffaec.errors import FileError
+from diffaec.progress import shown
 from diffaec.storage.download import download
 from diffaec.storage.files import writing
 
 OPENSLR = "https://www.openslr.org/resources"
 WORK = ".fetching"  # hidden, so that no half-laid corpus is trained on
+SIGNATURES = {".gz": b"\x1f\x8b", ".zip": b"PK"}
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Archive:
     address: str  # under OPENSLR
     gigabytes: float
     credit: str
-    places: dict[str, str]  # from a pattern of a member's name to its path, whose first two folders only it fills
+    folders: tuple[str, ...]  # that it puts audio into
+    places: dict[str, str]  # from a pattern of a member's name to its path; the first that fits counts
     from_hours: int = 0  # of speech that must be asked for
 
     @property
@@ -45,11 +47,22 @@ class Archive:
 def _librispeech(subset: str, gigabytes: float, from_hours: int = 0) -> Archive:
     places = {rf"LibriSpeech/{subset}/(\d+/\d+/[\d-]+\.flac)": rf"speech/{subset}/\1"}
     credit = "LibriSpeech (Panayotov, Chen, Povey, Khudanpur), CC BY 4.0"
-    return Archive("speech", f"12/{subset}.tar.gz", gigabytes, credit, places, from_hours)
+    return Archive("speech", f"12/{subset}.tar.gz", gigabytes, credit, (f"speech/{subset}",), places, from_hours)
+
+
+def _rooms(split: str, simulated: str, measured: str) -> dict[str, str]:
+    """The first ten responses of each simulated room: all of them would take 4 GB of memory."""
+    return {
+        rf"RIRS_NOISES/simulated_rirs/(\w+)/({simulated})/(Room\d+-000(?:0\d|10)\.wav)": rf"rir/{split}/\1-\2/\3",
+        rf"RIRS_NOISES/real_rirs_isotropic_noises/(?=(?:{measured}))(([A-Za-z\d]+)_type\d_(?:air|rir)_[\w-]+\.wav)": (
+            rf"rir/{split}/\2/\1"
+        ),
+    }
 
 
 ARCHIVES = (
     _librispeech("dev-clean", 0.3),
+    _librispeech("test-clean", 0.3),
     _librispeech("train-clean-100", 6.3),
     _librispeech("train-clean-360", 23, 460),
     _librispeech("train-other-500", 30, 960),
@@ -58,20 +71,21 @@ ARCHIVES = (
         "28/rirs_noises.zip",
         1.3,
         "Room Impulse Response and Noise Database (Ko, Peddinti, Povey, Seltzer, Khudanpur), Apache 2.0",
-        {
-            # The first ten responses of each of the 600 simulated rooms: all of them would take 4 GB of memory.
-            r"RIRS_NOISES/simulated_rirs/(\w+)/(Room\d+)/(Room\d+-000(?:0\d|10)\.wav)": r"rir/\1-\2/\3",
-            r"RIRS_NOISES/real_rirs_isotropic_noises/(([A-Za-z\d]+)_type\d_(?:air|rir)_[\w-]+\.wav)": r"rir/\2/\1",
-        },
+        ("rir",),
+        _rooms("valid", "Room001", r"RVB2014_type1_rir_\w+room1_|air_\w+_office")
+        | _rooms("test", "Room002", r"RVB2014_type1_rir_\w+room2_|air_\w+_meeting")
+        | _rooms("train", r"Room\d+", ""),
     ),
     Archive(
         "noise",
         "17/musan.tar.gz",
         11,
         "MUSAN (Snyder, Chen, Povey), CC BY 4.0; its recordings have their own free licences, listed in it",
+        ("noise", "music"),
         {
             r"musan/(noise|music)/[\w-]+/([\w-]+\.wav)": r"\1/\2",
             r"musan/(noise|music)/([\w-]+)/LICENSE": r"licences/musan-\1-\2.txt",
+            r"musan/music/([\w-]+)/ANNOTATIONS": r"licences/musan-music-\1.annotations",
         },
     ),
 )
@@ -90,7 +104,7 @@ def _members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
 
 def _unpack(archive: Archive, path: Path, into: Path) -> None:
     try:
-        for name, source in tqdm(_members(path), desc=f"unpacking {archive.name}", unit=" files", disable=None):
+        for name, source in shown(_members(path), f"unpacking {archive.name}", "file"):
             if place := archive.place_of(name):
                 (into / place).parent.mkdir(parents=True, exist_ok=True)
                 with open(into / place, "wb") as target:
@@ -100,25 +114,43 @@ def _unpack(archive: Archive, path: Path, into: Path) -> None:
         raise FileError(
             path, f"was damaged ({error}), and has been removed; the same command fetches it anew"
         ) from error
-    if not into.is_dir():
-        raise FileError(path, "holds none of the files that were expected in it")
+    _leave_out_vocals(into)
+    if not _has_audio(archive, into):
+        path.unlink()
+        raise FileError(path, "did not hold the files that were expected in it, and has been removed")
+
+
+def _leave_out_vocals(folder: Path) -> None:
+    """A singer in the noise would teach a model to remove a voice. MUSAN lists each piece, its genres, and Y or N."""
+    for annotations in folder.glob("licences/*.annotations"):
+        for name in re.findall(r"^([\w-]+)[ \t]+\S+[ \t]+Y\b", annotations.read_text("utf-8", "replace"), re.M):
+            (folder / "music" / f"{name}.wav").unlink(missing_ok=True)
+
+
+def _has_audio(archive: Archive, folder: Path) -> bool:
+    return all(any(map(is_named_as_audio, walk(folder / each))) for each in archive.folders)
 
 
 def fetch(archive: Archive, folder: Path, mirror: str = OPENSLR) -> None:
-    """Download an archive and lay it out, unless that has been done. Its files appear only once all are whole."""
-    work, done = folder / WORK / f"{archive.name}.files", folder / "licences" / f"{archive.name}.txt"
-    if done.exists():
-        return
+    """Download an archive and lay it out, unless its files are there. They appear only once all are whole."""
+    work, listing = (folder / WORK / f"{archive.name}.{suffix}" for suffix in ("files", "list"))
+    done = folder / "licences" / f"{archive.name}.txt"
     with writing(folder):
+        laid = listing.read_text("utf-8").splitlines() if listing.exists() else []
+        if done.exists() and _has_audio(archive, folder) and all((folder / name).exists() for name in laid):
+            return
         for parent in (work.parent, done.parent):
             parent.mkdir(parents=True, exist_ok=True)
-        download(f"{mirror.rstrip('/')}/{archive.address}", path := work.with_name(archive.name))
+        path = work.with_name(archive.name)
+        download(f"{mirror.rstrip('/')}/{archive.address}", path, SIGNATURES[path.suffix])
         shutil.rmtree(work, ignore_errors=True)
         _unpack(archive, path, work)
-        for entry in sorted(work.glob("*/*")):
-            if not (target := folder / entry.relative_to(work)).exists():
-                target.parent.mkdir(exist_ok=True)
-                entry.rename(target)
+        laid = [file.relative_to(work).as_posix() for file in walk(work)]
+        listing.write_text("".join(f"{name}\n" for name in laid), "utf-8")
+        for name in laid:
+            if not (folder / name).exists():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.move(work / name, folder / name)
         done.write_text(f"{archive.credit}\n{OPENSLR}/{archive.address}\n")
         shutil.rmtree(work)
         path.unlink()

@@ -13,6 +13,12 @@ from diffaec.cli import main
 from diffaec.scenes import Corpus, Folders
 from tests.helpers import RATE, demo_call, room
 
+MEASURED = {
+    "train": "RWCP_type1_rir_circle_e1b_imp110",
+    "valid": "RVB2014_type1_rir_largeroom1_far_angla",
+    "test": "air_type1_air_binaural_meeting_1_1",
+}
+
 
 def audio(samples, kind):
     soundfile.write(file := io.BytesIO(), samples, RATE, format=kind)
@@ -31,11 +37,13 @@ def archives():
     voice, response = audio(demo_call()[1][:RATE], "FLAC"), audio(room(0), "WAV")
     found = {
         f"/12/{subset}.tar.gz": tar({f"LibriSpeech/{subset}/{n}/5/{n}-5-0000.flac": voice for n in speakers})
-        for subset, speakers in (("dev-clean", (1, 2)), ("train-clean-100", (3, 4, 5)))
+        for subset, speakers in (("dev-clean", (1, 2)), ("test-clean", (6,)), ("train-clean-100", (3, 4, 5)))
     }
     sounds = {
         f"musan/{kind}/free-sound/{kind}-{n}.wav": response for kind in ("noise", "music", "speech") for n in range(3)
     }
+    sounds["musan/music/free-sound/music-3.wav"] = response
+    sounds["musan/music/free-sound/ANNOTATIONS"] = b"music-0 pop N Y\nmusic-3 pop,rock Y Someone\n"
     found["/17/musan.tar.gz"] = tar(
         sounds | {"musan/noise/free-sound/LICENSE": b"free", "musan/noise/../../../out.wav": b"!"}
     )
@@ -45,7 +53,7 @@ def archives():
                 archive.writestr(
                     f"RIRS_NOISES/simulated_rirs/smallroom/Room00{number}/Room00{number}-{index:05}.wav", response
                 )
-        for name in ("RVB2014_type1_rir_largeroom1_far_angla", "RVB2014_type1_noise_largeroom1_1"):
+        for name in (*MEASURED.values(), "RVB2014_type1_noise_largeroom1_1"):
             archive.writestr(f"RIRS_NOISES/real_rirs_isotropic_noises/{name}.wav", response)
     return found | {"/28/rirs_noises.zip": file.getvalue()}
 
@@ -85,16 +93,13 @@ def without_a_proxy(monkeypatch):
 
 def test_it_lays_out_a_corpus_shows_the_licences_and_fetches_nothing_twice(server, tmp_path, capsys):
     assert fetch(server, tmp_path / "data") == fetch(server, tmp_path / "data") == 0
-    assert len(server.starts) == 4 and "CC BY 4.0" in capsys.readouterr().out
-    train, valid = (Corpus(Folders.under(tmp_path / "data"), split) for split in ("train", "valid"))
-    assert [len(part.groups) for part in (train.speech, valid.speech, train.rooms, train.noise, valid.music)] == [
-        3,
-        2,
-        3,
-        1,
-        1,
-    ]
-    assert len(list((tmp_path / "data" / "rir").rglob("*.wav"))) == 5
+    assert len(server.starts) == 5 and "CC BY 4.0" in capsys.readouterr().out
+    for split, speakers, rooms in (("train", 3, 3), ("valid", 2, 2), ("test", 1, 2)):
+        corpus = Corpus(Folders.under(tmp_path / "data"), split)
+        assert [len(part.groups) for part in (corpus.speech, corpus.rooms, corpus.noise)] == [speakers, rooms, 1]
+        assert MEASURED[split] in [path.stem for group in corpus.rooms.groups for path in group]
+    assert len(list((tmp_path / "data" / "rir").rglob("*.wav"))) == 7
+    assert sorted(path.stem for path in (tmp_path / "data" / "music").iterdir()) == ["music-0", "music-1", "music-2"]
     assert not list(tmp_path.rglob("out.wav")) and not list(tmp_path.rglob("*.gz"))
 
 
@@ -116,6 +121,25 @@ def test_a_damaged_archive_lays_out_nothing_and_is_fetched_anew(server, place, t
     assert "was damaged" in capsys.readouterr().err and not (tmp_path / "noise").exists()
     server.files["/17/musan.tar.gz"] = whole
     assert fetch(server, tmp_path, "--only", "noise") == 0
+
+
+def test_it_is_ready_only_when_the_files_are_there(server, tmp_path, capsys):
+    assert fetch(server, tmp_path, "--only", "rir") == 0 and "Ready" not in capsys.readouterr().out
+    (tmp_path / "speech" / "train-clean-100" / "3").mkdir(parents=True)
+    for _ in range(2):
+        assert fetch(server, tmp_path, "--only", "speech") == 0 and "Ready" in capsys.readouterr().out
+        (tmp_path / "speech/train-clean-100/3/5/3-5-0000.flac").unlink()
+
+
+def test_another_answer_than_the_archive_spoils_nothing(server, tmp_path, capsys):
+    whole, server.breaks_after, server.knows_ranges = server.files[address := "/17/musan.tar.gz"], 5000, False
+    assert fetch(server, tmp_path, "--only", "noise") == 1
+    server.files[address], server.breaks_after = b"<html>Please log in</html>", None
+    assert fetch(server, tmp_path, "--only", "noise") == 1 and "log in" in capsys.readouterr().err
+    assert (tmp_path / ".fetching" / "musan.tar.gz.part").read_bytes() == whole[:5000]
+    for content, code in ((tar({"other": b"!"}), 1), (whole, 0)):
+        server.files[address] = content
+        assert fetch(server, tmp_path, "--only", "noise") == code
 
 
 def test_a_missing_archive_is_named_and_a_list_fetches_nothing(server, tmp_path, capsys):
