@@ -5,11 +5,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.dsp.framing import Stft, pad_to_blocks, power
+from diffaec.dsp.framing import SILENCE, Stft, pad_to_blocks, power
 from diffaec.dsp.signals import check_time_is_last
 from diffaec.models.canceller import Canceller, Output
 
 __all__ = [
+    "applied_gain",
     "erle",
     "erle_over_time",
     "misalignment",
@@ -21,6 +22,7 @@ __all__ = [
     "talker_level",
 ]
 
+NEIGHBOURS_SHARE = 0.01
 LONGEST_PESQ_SECONDS = 20  # the reference code has room for 50 utterances, and crashes the process past them
 
 
@@ -78,7 +80,7 @@ def misalignment(response: Tensor, estimate: Tensor) -> Tensor:
 
 
 def postfiltered(aec: Canceller, signal: Tensor, mask: Tensor) -> Tensor:
-    """pf(·): `signal` (..., time) under the masks (..., blocks, bins) of a run of `aec` of the same length."""
+    """pf(·): `signal` (..., time) under the masks or gains (..., blocks, bins) of a run of the same length."""
     expected = (-(-signal.shape[-1] // aec.config.block) + 1, aec.config.bins)
     if mask.shape[-2:] != expected:
         raise ValueError(f"expected masks (..., {expected[0]}, {expected[1]}) for this signal, got {tuple(mask.shape)}")
@@ -86,16 +88,34 @@ def postfiltered(aec: Canceller, signal: Tensor, mask: Tensor) -> Tensor:
     return aec.stft.apply_mask(signal.to(device), mask.to(device)).to(signal.device)
 
 
+def applied_gain(aec: Canceller, out: Output) -> Tensor:
+    """The whole complex gain (..., blocks, bins) that turned the filter's error into the result.
+
+    It is the mask, plus whatever of the result the mask does not explain, over the error. So for a model that only
+    masks the error it is the mask, and any other network is charged with all that it did.
+    """
+    rest = out.near - postfiltered(aec, out.error, out.mask)
+    rest, error = (
+        aec.stft(pad_to_blocks(x.to(aec.stft.window.device), aec.config.block, 1)) for x in (rest, out.error)
+    )
+    cross = rest * error.conj()
+    # Where the talker and the echo happen to cancel, the ratio would be huge. There the neighbouring bins decide.
+    parts = torch.stack([cross.real, cross.imag, power(error)])
+    around = F.avg_pool2d(parts.flatten(0, -3), 3, stride=1, padding=1).view_as(parts)
+    real, imag, energy = parts + NEIGHBOURS_SHARE * around
+    return out.mask + (torch.complex(real, imag) / (energy + SILENCE)).to(out.mask.device)
+
+
 def postfilter_erle(aec: Canceller, out: Output, echo: Tensor) -> Tensor:
-    """The ERLE of filter and mask together, given the true `echo`. What a device model gives back is not counted."""
+    """The ERLE of the filter and the `applied_gain` together, given the true `echo`."""
     _check(echo, out.echo)
-    return erle(echo, postfiltered(aec, echo - out.echo, out.mask))
+    return erle(echo, postfiltered(aec, echo - out.echo, applied_gain(aec, out)))
 
 
 def near_end_distortion(near: Tensor, processed: Tensor) -> Tensor:
     """S_PF: the scale-invariant ratio of the near end to its distortion. Higher is better.
 
-    `processed` is `postfiltered(aec, near, out.mask)`.
+    `processed` is `postfiltered(aec, near, applied_gain(aec, out))`.
     """
     _check(near, processed)
     scaled = near * ((near * processed).sum(-1) / (_energy(near) + 1e-20)).unsqueeze(-1)

@@ -27,8 +27,24 @@ def test_distortion_ignores_scale_and_counts_what_is_orthogonal():
 
 def test_postfilter_erle_adds_the_filters_share_and_the_masks():
     echo = torch.randn(320)
-    out = Output(echo, echo, 0.9 * echo, torch.full((11, 33), 0.01))
-    assert metrics.postfilter_erle(tiny("paper"), out, echo) == pytest.approx(60, abs=1e-3)
+    for mask in (0.01, 1.0):  # with the second, the network has lowered its result in another way
+        out = Output(0.001 * echo, 0.1 * echo, 0.9 * echo, torch.full((11, 33), mask))
+        assert metrics.postfilter_erle(tiny("paper"), out, echo) == pytest.approx(60, abs=0.01)
+
+
+def test_the_distortion_is_of_the_whole_gain_whatever_the_mask_says():
+    aec, (near, far) = tiny("paper"), 0.1 * torch.randn(2, 6400)
+    error, ones = near + 0.3 * far, torch.ones(201, 33)
+    tilt = torch.linspace(1, 0.3, 33).expand(201, -1)
+
+    def distortion(result, mask):
+        gain = metrics.applied_gain(aec, Output(result, error, 0 * far, mask))
+        return metrics.near_end_distortion(near, metrics.postfiltered(aec, near, gain)).item()
+
+    expected = metrics.near_end_distortion(near, metrics.postfiltered(aec, near, tilt)).item()
+    assert distortion(tilted := metrics.postfiltered(aec, error, tilt), tilt) == pytest.approx(expected, abs=1e-3)
+    assert distortion(tilted, ones) == pytest.approx(expected, abs=0.2)
+    assert distortion(far, ones) < -10
 
 
 def test_postfiltering_the_error_gives_the_output():

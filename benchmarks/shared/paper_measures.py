@@ -83,7 +83,9 @@ def echo_measures(aec: Canceller, out: Output, scenes: Scenes) -> dict[str, Tens
     return {
         "filter ERLE": metrics.erle(scenes.echo, scenes.echo - out.echo),
         "ERLE": metrics.postfilter_erle(aec, out, scenes.echo),
-        "S_PF": metrics.near_end_distortion(scenes.near, metrics.postfiltered(aec, scenes.near, out.mask)),
+        "S_PF": metrics.near_end_distortion(
+            scenes.near, metrics.postfiltered(aec, scenes.near, metrics.applied_gain(aec, out))
+        ),
     }
 
 
