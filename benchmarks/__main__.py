@@ -22,6 +22,7 @@ QUESTIONS = {
     "adapt": "what adapting to a device buys",
     "meeting": "a long meeting with gaps and drift: echo, time and memory",
     "speed": "the cost of training and of live use",
+    "scoring": "how fast a user's own model is scored",
     "feed": "how fast scenes are mixed",
     "length": "the memory and time of cleaning long files",
     "tables": "run the manual's commands, and write their tables into it",
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         if name not in WITHOUT_DATA:
             question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
-        if name not in ("length", "meeting", "high_band", "tables"):  # they run other processes, on the CPU
+        if name not in ("length", "meeting", "high_band", "scoring", "tables"):  # they run other processes, on the CPU
             question.add_argument("--device", default="auto" if name == "study" else "cpu", help="cpu, cuda or auto")
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")

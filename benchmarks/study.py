@@ -139,6 +139,8 @@ def _study(family: str, options: argparse.Namespace) -> None:
         taken = {way: float(np.mean([curve[-1]["step"] for curve in seeds])) for way, seeds in result.curves.items()}
         compared |= {f"{name}, {mixer}": _compared(last, trial) for mixer, trial in trials.items()}
     _print(family, compared, taken)
+    if options.seeds == 1:
+        print("\nThe intervals are over scenes only: one seed says nothing of the seeds' spread.")
     if family != "loss":
         watched = measures.draw_trial(Corpus(folders, "valid"), -(-scenes // 2)).scenes
         reaches = {

@@ -8,7 +8,18 @@ from diffaec.audio.finding import DOCUMENTS, is_hidden, is_named_as_audio, walk
 from diffaec.errors import FileError
 
 RESULT_MARK = "_clean"
-ROLES = {"mic": "mic", "lpb": "far", "far": "far", "near": "near", "echo": "echo"}
+ROLES = {
+    "mic": "mic",
+    "mic_c": "mic",
+    "lpb": "far",
+    "far": "far",
+    "farend": "far",
+    "near": "near",
+    "target": "near",
+    "echo": "echo",
+    "nearend": "unused",  # the talker with noise, in the challenge's synthetic set at 48 kHz
+    "enrl": "unused",  # a sample of the talker's voice
+}
 CHALLENGE_FOLDERS = {
     "nearend_mic_signal": "mic",
     "farend_speech": "far",
@@ -61,9 +72,10 @@ def _label(name: str | int) -> str:
     return f"fileid_{name}" if isinstance(name, int) else name or "call"
 
 
-def result_stem(mic: Path) -> str:
-    """What `cancel` names the result of a microphone's file in a folder."""
-    return _label(found[0][1] if (found := _call_and_role(mic)) else mic.stem) + RESULT_MARK
+def result_name(mic: Path) -> Path:
+    """What `cancel` names the result of a microphone's file, without its suffix. Both are relative to their folders."""
+    parent, name = found[0] if (found := _call_and_role(mic)) else (mic.parent, mic.stem)
+    return parent / f"{_label(name)}{RESULT_MARK}"
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,7 @@ def find_pairs(
     problems = [FileError(path, "is unpaired: its name ends in none of _mic, _lpb and _far") for path in found.unnamed]
     for (parent, name), roles in found.calls.items():
         mics, fars = roles.get("mic", []), roles.get("far", [])
-        truths = roles.get("near", []) + roles.get("echo", [])
+        truths = [path for role in ("near", "echo", "unused") for path in roles.get(role, [])]
         skipped += [FileError(path, "is a call's true talker or echo, and no input") for path in truths]
         if len(mics) == len(fars) == 1:
             pairs.append(Pair(mics[0], fars[0], parent.relative_to(folder) / _label(name)))

@@ -91,7 +91,8 @@ def make_parser() -> argparse.ArgumentParser:
     train.add_argument("--calls", type=Path, metavar="DIR", help="recorded calls, in place of simulated ones")
     train.add_argument("--speech", type=Path, metavar="DIR", help="speech, such as LibriSpeech, in place of DIR/speech")
     train.add_argument("--rooms", type=Path, metavar="DIR", help="room responses, in place of DIR/rir")
-    train.add_argument("--steps", type=int, metavar="N", help="in place of the recipe's")
+    train.add_argument("--steps", type=_whole(1), metavar="N", help="of the whole run, over all its stages")
+    train.add_argument("--seconds", type=float, metavar="S", help="of training, likewise")
     train.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a recipe key")
 
     data = verbs.add_parser("data", help="fetch public speech, rooms and noise to train on; the same command resumes")
@@ -124,7 +125,7 @@ def make_parser() -> argparse.ArgumentParser:
     compare.add_argument("--data", type=Path, metavar="DIR", help="speech and rooms to simulate calls from; or demo")
     compare.add_argument("--calls", type=Path, metavar="DIR", help="with --data, to score on; without, to train on too")
     compare.add_argument("--speech", type=Path, metavar="DIR", help="as for train")
-    compare.add_argument("--steps", type=_whole(1), metavar="N", help="of each run")
+    compare.add_argument("--steps", type=_whole(1), metavar="N", help="of each run, over all its stages")
     compare.add_argument("--seconds", type=float, metavar="S", help="of training for each run, in place of equal steps")
     compare.add_argument("--test-scenes", type=_whole(1), metavar="N", help="simulated calls to score on; default: 24")
     compare.add_argument("--device", nargs="+", action="extend", metavar="NAME", help="to spread the runs over")

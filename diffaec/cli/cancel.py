@@ -43,6 +43,8 @@ def _cancel_folder(options: argparse.Namespace) -> int:
     for problem in problems:
         report_error(problem, options.json)
     inputs = {os.path.realpath(path): path for pair in pairs for path in (pair.mic, pair.far)}
+    if options.output.samefile(options.mic):  # there, a file named like a result may be a clean reference
+        inputs |= {os.path.realpath(note.path): Path(note.path) for note in skipped}
     failed = 0
     for pair in pairs:
         try:

@@ -7,7 +7,7 @@ from diffaec.cli.train import as_training_command
 from diffaec.training.recipe import parse_value
 
 
-def _compare(options: argparse.Namespace) -> None:
+def _compare(options: argparse.Namespace) -> int:
     vary: dict[str, list[object]] = {}
     for text in options.vary:
         key, equals, values = (part.strip() for part in text.partition("="))
@@ -19,7 +19,8 @@ def _compare(options: argparse.Namespace) -> None:
     result = evaluation.compare(
         options.recipe, vary, devices=options.device or ["auto"], changes=options.set, **settings
     )
-    print(f"{result.table()}\nWrote results.csv, table.md and curves.png to {options.out}")
+    print(f"{result.notes}\n\n{result.table()}\nWrote results.csv, table.md and curves.png to {options.out}")
+    return 1 if result.skipped else 0
 
 
 def compare(options: argparse.Namespace) -> int:

@@ -24,7 +24,7 @@ def score(options: argparse.Namespace) -> int:
         if not folder.is_dir():
             raise FileError(folder, "is not a folder")
     systems: dict[str, Any] = {model: model for model in options.model or ["default"] * (not options.outputs)}
-    systems |= {str(folder): folder for folder in options.outputs}
+    systems |= {f"{folder}{'/' * (str(folder) in systems)}": folder for folder in options.outputs}
     # Standard output holds one thing only, if a program is to read it.
     told = sys.stderr if options.json or options.format else sys.stdout
 
@@ -33,8 +33,14 @@ def score(options: argparse.Namespace) -> int:
             tqdm.write(json.dumps(row) if options.json else _line(f"{row['mic']}, {row['model']}", row), sys.stdout)
             sys.stdout.flush()
 
-    scores = evaluation.score(options.folder, systems, split=options.split, rate=options.rate, on_row=show)
-    for model in systems:
+    try:
+        scores = evaluation.score(options.folder, systems, split=options.split, rate=options.rate, on_row=show)
+    except FileError:
+        raise
+    except ValueError as error:
+        print(f"diffaec: {error}", file=sys.stderr)
+        return 1
+    for model in systems if scores.rows else ():
         rows = [row for row in scores.rows if row["model"] == model]
         columns = {name: [row[name] for row in rows if row[name] is not None] for name in MEASURES}
         for label, pool in (("mean", statistics.fmean), ("worst", min)):

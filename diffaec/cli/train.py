@@ -14,13 +14,17 @@ from diffaec.scenes.corpus import Folders
 from diffaec.scenes.demo_corpus import FOR_THE_DEMO, write_demo_corpus
 from diffaec.training import data, loop
 from diffaec.training.hardware import choose_device, join_workers, keep_freed_memory
-from diffaec.training.recipe import BEST_MODEL, read_recipe
+from diffaec.training.recipe import BEST_MODEL, read_recipe, refuse_idle_keys
 
 
-def _train(options: argparse.Namespace, stack: ExitStack) -> None:
+def _train(options: argparse.Namespace, stack: ExitStack) -> int:
     is_demo = str(options.data) == "demo" and not options.data.is_dir()
-    steps = [] if options.steps is None else [f"steps={options.steps}"]
-    recipe = read_recipe(options.recipe, FOR_THE_DEMO * is_demo + options.set + steps)
+    recipe = read_recipe(options.recipe, FOR_THE_DEMO * is_demo + options.set)
+    recipe = recipe.with_budget(options.steps, options.seconds)
+    given = {"calls": options.calls, "steps": options.steps or options.seconds, "seconds": options.seconds}
+    refuse_idle_keys(options.set, [recipe], [name for name, value in given.items() if value])
+    if options.calls and options.rooms:
+        raise ValueError("--rooms has no effect here: the calls are given, and not simulated")
     folder = write_demo_corpus(Path(stack.enter_context(tempfile.TemporaryDirectory()))) if is_demo else options.data
     source: data.Data | Folders
     if options.calls:
@@ -32,15 +36,17 @@ def _train(options: argparse.Namespace, stack: ExitStack) -> None:
     workers = stack.enter_context(join_workers(choose_device(options.device)))
     progress = loop.train(recipe, source, options.out, workers).progress
     if workers.leads:
-        print(f"{progress.step} steps, {progress.skipped} skipped; wrote {options.out / BEST_MODEL}")
+        last = " in the last stage" * bool(recipe.stages)
+        print(f"{progress.step} steps, {progress.skipped} skipped{last}; wrote {options.out / BEST_MODEL}")
+    return 0
 
 
-def as_training_command(verb: str, work: Callable[[], None]) -> int:
+def as_training_command(verb: str, work: Callable[[], int]) -> int:
     """Set the process up for training, and turn what may end it into a line and an exit code."""
     keep_freed_memory()
     torch.set_flush_denormal(True)  # decaying states otherwise end in numbers that many processors handle slowly
     try:
-        work()
+        return work()
     except ValueError as error:
         print(f"{verb}: {error}", file=sys.stderr)
         return 1
@@ -52,7 +58,6 @@ def as_training_command(verb: str, work: Callable[[], None]) -> int:
     except KeyboardInterrupt:
         print(f"{verb}: interrupted; the same command resumes from the last checkpoint", file=sys.stderr)
         return 130
-    return 0
 
 
 def train(options: argparse.Namespace) -> int:

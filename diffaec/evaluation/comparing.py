@@ -10,23 +10,24 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from diffaec.errors import PathName
-from diffaec.evaluation import held_out, summary, tables
+from diffaec.evaluation import held_out, results, summary, tables
 from diffaec.evaluation.calls import call_set
 from diffaec.evaluation.runs import Job, train_all
-from diffaec.evaluation.scoring import Scores, score
+from diffaec.evaluation.scoring import Scorer, Scores
 from diffaec.models.canceller import Canceller
 from diffaec.models.own_parts import copy_of
 from diffaec.scenes.corpus import Folders
 from diffaec.scenes.demo_corpus import FOR_THE_DEMO, write_demo_corpus
-from diffaec.storage.files import atomic_write
+from diffaec.scenes.skipping import by_cause
 from diffaec.training.data import Data
-from diffaec.training.recipe import Recipe, as_assignments, read_recipe
+from diffaec.training.log import troubles
+from diffaec.training.recipe import Recipe, as_assignments, read_recipe, refuse_idle_keys
 
 VALIDATIONS = 8  # on a learning curve, at the least
 SMALL_FOR_THE_DEMO = ["model.width=64", "learning_rate=0.004", "steps=50"]
@@ -41,14 +42,23 @@ class Comparison(Scores):
         models: for each variant, the trained model of each seed.
         curves: likewise its validations, each with "step", "seconds", "loss", "filter_erle" and "output_erle".
         folders: likewise its run's folder.
+        notes: what was trained and scored, and any warnings, as they stand above the table in table.md.
+        effects: with several varied keys, the two variants whose difference is each effect of the table.
     """
 
     models: dict[str, list[Canceller]] = field(default_factory=dict)
     curves: dict[str, list[list[dict[str, float]]]] = field(default_factory=dict)
     folders: dict[str, list[Path]] = field(default_factory=dict)
+    notes: str = ""
+    effects: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def _figures(self) -> list[summary.Figure]:
         return list(summary.figures(self.rows, "variant", "call"))
+
+    def table(self, format: str = "markdown") -> str:
+        """That of `Scores`; and with several varied keys, each one's effect within each value of the others."""
+        effects = list(summary.figures(self.rows, "variant", "call", self.effects))
+        return summary.table(self._figures(), format, effects)
 
     def plot(self, against: str = "step") -> Any:
         """The learning curves, against "step" or "seconds", as a matplotlib Figure. Each seed is a line."""
@@ -65,12 +75,15 @@ class Comparison(Scores):
         return figure
 
 
-def _variants(
-    recipes: Any, vary: Mapping[str, Sequence[Any]], models: Mapping[str, Any]
-) -> dict[str, tuple[Any, list[str], Any]]:
-    """For each combination's name: its recipe, its assignments and its model."""
-    if "seed" in vary:
-        raise ValueError("every variant is trained with each seed: give their number as seeds")
+class _Variant(NamedTuple):
+    recipe: Any
+    assignments: list[str]
+    model: Any
+    words: list[str]  # of its name, one for each thing that is varied
+
+
+def _variants(recipes: Any, vary: Mapping[str, Sequence[Any]], models: Mapping[str, Any]) -> dict[str, _Variant]:
+    """Every combination, by its name."""
     if short := [key for key, values in vary.items() if isinstance(values, str) or not values]:
         raise ValueError(f"expected a list of values for {short[0]}")
     recipes = vary.get("recipe", [recipes] if isinstance(recipes, str | os.PathLike | Recipe) else recipes)
@@ -83,20 +96,55 @@ def _variants(
         words = (
             [label] * (len(named) > 1) + [model_name] * bool(models) + [each.replace('"', "") for each in assignments]
         )
-        found[" ".join(words) or label] = recipe, assignments, model
+        found[" ".join(words) or label] = _Variant(recipe, assignments, model, words)
     if len(found) < len(combinations):
         raise ValueError("two variants have the same name")
     return found
 
 
-def _with_budget(recipe: Any, usual: list[str], given: list[str], is_demo: bool) -> Recipe:
+def _effects(variants: Mapping[str, _Variant]) -> dict[str, tuple[str, str]]:
+    """Each value of each varied thing against its first, with the others held. None if only one thing is varied."""
+    first, *others = (variant.words for variant in variants.values())
+    varied = [at for at, word in enumerate(first) if any(words[at] != word for words in others)]
+    found = {}
+    for at, words in itertools.product(varied if len(varied) > 1 else [], others):
+        if words[at] != first[at]:
+            label = f"{words[at]} − {first[at]}, with {' '.join(words[held] for held in varied if held != at)}"
+            found[label] = " ".join(words), " ".join([*words[:at], first[at], *words[at + 1 :]])
+    return found
+
+
+def _with_budget(recipe: Any, given: list[str], steps: int | None, seconds: float | None, is_demo: bool) -> Recipe:
     """A short run also validates often enough to have a curve."""
     plain = read_recipe(recipe, given)
     demo = [*FOR_THE_DEMO, *SMALL_FOR_THE_DEMO[bool(plain.start or plain.stages) :]] * is_demo
-    found = read_recipe(recipe, [*demo, *usual, *given])
+    found = read_recipe(recipe, [*demo, *given, *["seconds=0.0"] * (steps is not None)]).with_budget(steps, seconds)
     if found.stages or any(each.startswith("valid_every") for each in given):
         return found
     return dataclasses.replace(found, valid_every=min(found.valid_every, max(1, found.steps // VALIDATIONS)))
+
+
+def _recipes(
+    variants: Mapping[str, _Variant],
+    given: list[str],
+    budget: tuple[int | None, float | None],
+    is_demo: bool,
+    own: Sequence[str],
+) -> dict[str, Recipe]:
+    """A key that the comparison would override, or that changes no run, is refused."""
+    varied = [each.partition("=")[0] for each in next(iter(variants.values())).assignments]
+    keys = [*(each.partition("=")[0].strip() for each in given), *varied]
+    if "seed" in keys:
+        raise ValueError("every variant is trained with each seed: give their number as seeds")
+    if twice := {key for key in varied if keys.count(key) > 1}:
+        raise ValueError(f"{min(twice)} is both set and varied")
+    found = {
+        name: _with_budget(each.recipe, given + each.assignments, *budget, is_demo) for name, each in variants.items()
+    }
+    refuse_idle_keys(keys, found.values(), [*own, *["steps", "seconds"] * any(budget)])
+    if "model" in own and any(each.stages for each in found.values()):
+        raise ValueError("a recipe with stages builds its own model, and cannot train yours")
+    return found
 
 
 def _own_model(model: Any, seed: int) -> Canceller | None:
@@ -116,13 +164,17 @@ def _folder_name(variant: str) -> str:
     return plain if plain == variant.lower() and plain.strip(".") else f"{plain}-{zlib.crc32(os.fsencode(variant)):08x}"
 
 
-def _write(result: Comparison, out: Path, caption: str, against: str) -> None:
-    rows = [list(result.rows[0]), *(row.values() for row in result.rows)] if result.rows else []
-    for name, text in (("results.csv", tables.as_csv(rows)), ("table.md", f"{caption}\n\n{result.table()}")):
-        with atomic_write(out / name) as temporary:
-            temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
-    with atomic_write(out / "curves.png") as temporary:
-        result.plot(against).savefig(temporary, format="png", dpi=90)
+def _budget_of(recipe: Recipe) -> str:
+    stages = [stage for stage, _ in recipe.each_stage(Path())]
+    seconds = sum(stage.seconds for stage in stages)
+    return f"{seconds:g} s" if seconds else f"{sum(stage.steps for stage in stages)} steps"
+
+
+def _caption(recipes: Mapping[str, Recipe], seeds: int, described: str) -> str:
+    budgets = {name: _budget_of(recipe) for name, recipe in recipes.items()}
+    budget = f"another budget ({'; '.join(f'{name}: {each}' for name, each in budgets.items())})"
+    budget = min(budgets.values()) if len(set(budgets.values())) == 1 else budget
+    return f"Each variant was trained for {budget}, with {seeds} seed{'s' * (seeds > 1)}, and scored on {described}."
 
 
 def compare(
@@ -152,13 +204,15 @@ def compare(
         speech: talkers for a folder's far-end-only calls.
         models: your own by their labels, which are then variants: each a canceller, or a function that makes one.
         seeds: how many times each variant is trained.
-        steps: the budget of each run; by default its recipe's.
+        steps: the budget of each run, over all its stages; by default its recipe's.
         seconds: or the budget as training time, without validation and the first step, which may compile.
         devices: to spread the runs over, such as ["cuda:0", "cuda:1"].
         test_scenes: how many simulated calls to score on; by default 24, and 8 of the demo.
         changes: to the keys of every variant's recipe.
     """
     is_demo, out = str(data) == "demo" and not os.path.isdir("demo"), Path(out)
+    if test_scenes is not None and calls is not None:
+        raise ValueError("test_scenes has no effect here: the calls to score on are given")
     if test_scenes is None:
         test_scenes = 8 if is_demo else 24
     if min(seeds, test_scenes, len(devices)) < 1 or isinstance(devices, str):
@@ -168,11 +222,9 @@ def compare(
     if data is None and calls is None:
         raise ValueError('give data or calls to train on; "demo" needs no download')
     given = as_assignments(changes.items()) if isinstance(changes, Mapping) else list(changes)
-    budget = [f"steps={steps}"] * (steps is not None) + [f"seconds={seconds}", f"steps={10**9}"] * (seconds is not None)
     variants = _variants(recipe, vary or {}, models or {})
-    recipes = {name: _with_budget(each, budget, given + own, is_demo) for name, (each, own, _) in variants.items()}
-    if models and any(each.stages for each in recipes.values()):
-        raise ValueError("a recipe with stages builds its own model, and cannot train yours")
+    own = ["calls"] * (data is None) + ["model"] * bool(models)
+    recipes = _recipes(variants, given, (steps, seconds), is_demo, own)
 
     with ExitStack() as stack:
         source: Folders | Data
@@ -185,11 +237,16 @@ def compare(
             tests, described = (
                 held_out.simulated(last, source, test_scenes) if calls is None else (call_set(calls), "the given calls")
             )
+        scorer = Scorer(tests)
+        if held_out.CHOSE_THE_MODELS in described:
+            scorer.warn(f"warning: the variants are scored on {described}")
+        if not (calls_digest := results.digest_of(scorer)):
+            raise ValueError("no call is left to score on")
         jobs = [
             Job(
                 name,
                 read_recipe(each, [f"seed={seed}"]),
-                _own_model(variants[name][2], seed),
+                _own_model(variants[name].model, seed),
                 source,
                 out / _folder_name(name) / f"seed-{seed}",
             )
@@ -198,18 +255,19 @@ def compare(
         ]
         trained = train_all(jobs, devices)
 
-    result = Comparison()
-    scores = score(tests, {str(index): aec for index, (aec, _) in enumerate(trained)})
+    result, notes = (
+        Comparison(skipped=scorer.skipped, effects=_effects(variants)),
+        [_caption(recipes, seeds, described)],
+    )
     for job, (aec, progress) in zip(jobs, trained, strict=True):
         result.models.setdefault(job.variant, []).append(aec)
         result.curves.setdefault(job.variant, []).append(progress.curve)
         result.folders.setdefault(job.variant, []).append(job.out)
-    for row in sorted(scores.rows, key=lambda row: int(row["model"])):
-        job = jobs[int(row.pop("model"))]
-        result.rows.append({"variant": job.variant, "seed": job.recipe.seed, "call": row.pop("mic")} | row)
-    result.skipped = scores.skipped
-    caption = (
-        f"Each variant was trained with {seeds} seeds and scored on {described}. Intervals are over seeds and calls."
-    )
-    _write(result, out, caption, "seconds" if seconds else "step")
+        run = {"variant": job.variant, "seed": job.recipe.seed}
+        result.rows += [run | row for row in results.scores_of(aec, job.out, scorer, calls_digest)]
+        notes += [f"Warning: {job.variant}, seed {job.recipe.seed}: {trouble}." for trouble in troubles(progress)]
+    notes += [f"Left out: {line}." for line in by_cause(result.skipped)]
+    result.notes = "\n\n".join(notes)
+    table = "".join(f"{tables.as_markdown(note)}\n\n" for note in notes) + result.table()
+    results.write(out, result.rows, table, result.plot("seconds" if seconds else "step"))
     return result

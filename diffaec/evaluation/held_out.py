@@ -15,10 +15,14 @@ from diffaec.scenes.corpus import Corpus, Folders, find_split
 from diffaec.scenes.mixing import Dice
 from diffaec.training import data
 from diffaec.training.recipe import Recipe
+from diffaec.training.record import trained_on
 from diffaec.training.start import scene_source
 
 SEED = 1 << 20  # which no stream of the trainer's has
 SECONDS = 8
+CHOSE_THE_MODELS = (
+    ", since there is no test split. That split also chose each run's best model, so the scores are too good"
+)
 
 
 def _has_test(folder: Any) -> bool:
@@ -36,7 +40,8 @@ def simulated(recipe: Recipe, folders: Folders, count: int) -> tuple[CallSet, st
     }
     corpus = Corpus(dataclasses.replace(folders, **lacking) if split == "test" else folders, split)
     scenes = scene_source(recipe, corpus)(Dice([SEED], count, SECONDS * SAMPLE_RATE))
-    return call_set(scenes), f"{count} simulated calls of {SECONDS} s from the {split} split"
+    described = f"{count} simulated calls ({recipe.scenes} scenes) of {SECONDS} s from the {split} split"
+    return call_set(scenes), described + CHOSE_THE_MODELS * (split == "valid")
 
 
 def recorded(calls: Any, speech: Path | None) -> tuple[data.Data, CallSet, str]:
@@ -44,11 +49,9 @@ def recorded(calls: Any, speech: Path | None) -> tuple[data.Data, CallSet, str]:
     if isinstance(calls, str | os.PathLike):
         found = find_calls(calls).with_splits()
         split = "test" if found.of("test") else "valid"
-        return (
-            data.from_folder(Path(calls), speech),
-            from_files(found, split, SAMPLE_RATE),
-            f"the {split} split of {calls}",
-        )
+        source = data.from_calls(found, data.SPLITS, speech)
+        tests = from_files(found, split, SAMPLE_RATE, trained_on(source.contents()))
+        return source, tests, f"the {split} split of {calls}" + CHOSE_THE_MODELS * (split == "valid")
     everything = call_set(calls)
     if len(everything.readers) < 3:
         raise ValueError("a comparison needs at least 3 calls: to train, to validate and to score on")

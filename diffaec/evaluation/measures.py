@@ -13,7 +13,7 @@ from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
 from diffaec.evaluation.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY, Call
 from diffaec.extras import optional
-from diffaec.models.canceller import Canceller
+from diffaec.models.canceller import Canceller, Output
 
 MEASURES = (
     "erle_db",
@@ -29,19 +29,21 @@ MEASURES = (
 INAUDIBLE_DB = 60.0
 TALK_TYPES = {FAR_END_ONLY: "st", DOUBLE_TALK: "dt", NEAR_END_ONLY: "nst"}
 SHORTEST_SECONDS = 0.5  # that PESQ, STOI and AECMOS are asked to rate
+LONGEST_WHOLE = {FAR_END_ONLY: 18, DOUBLE_TALK: 25}  # seconds; between the lengths of the two kinds of clip
 
 Figures = dict[str, float]
 
 
 def scored_part(scenario: str | None, samples: int, rate: int = SAMPLE_RATE) -> slice:
-    """Of a real call, as the AEC Challenge does: the canceller gets time to converge, and AECMOS takes 20 s at most."""
+    """Of a real call, as Microsoft's script for AECMOS takes it. That model rates the first 20 s of what it is given.
+
+    The clips of ICASSP 2021 are rated whole. Those of later sets were made twice as long, for cancellers to converge.
+    """
     start = 0
-    if scenario == FAR_END_ONLY:
-        start = samples // 2
-    elif scenario == DOUBLE_TALK and samples > 25 * rate:
+    if scenario == FAR_END_ONLY and samples > LONGEST_WHOLE[scenario] * rate:
+        start = samples - samples // 2
+    elif scenario == DOUBLE_TALK and samples > LONGEST_WHOLE[scenario] * rate:
         start = samples - (samples - 15 * rate) // 2
-    elif scenario == NEAR_END_ONLY and samples > 30 * rate:
-        start = samples - 20 * rate
     return slice(start, min(samples, start + 20 * rate - 1))
 
 
@@ -57,11 +59,10 @@ def _aecmos(call: Call, out: np.ndarray) -> Figures:
 def _level(call: Call, out: np.ndarray) -> Figures:
     """With one end alone, the output's level tells how much of that end is left."""
     part = scored_part(call.scenario, len(out), call.rate) if call.scenario else slice(None)
-    loss = metrics.erle(torch.from_numpy(call.mic[part]), torch.from_numpy(out[part])).item()
-    if call.scenario is None:
-        return {"erle_db": loss}
-    loss = min(loss, INAUDIBLE_DB)
-    return {FAR_END_ONLY: {"erle_db": loss}, NEAR_END_ONLY: {"talker_level_db": -loss}}.get(call.scenario, {})
+    loss = min(metrics.erle(torch.from_numpy(call.mic[part]), torch.from_numpy(out[part])).item(), INAUDIBLE_DB)
+    if call.scenario == NEAR_END_ONLY:
+        return {"talker_level_db": -loss}
+    return {} if call.scenario == DOUBLE_TALK else {"erle_db": loss}
 
 
 def _pesq(near: Tensor, out: Tensor) -> Figures:
@@ -81,30 +82,29 @@ def _stoi(near: Tensor, out: Tensor) -> Figures:
     return {} if too_little_speech else {"stoi": float(found)}
 
 
-@torch.no_grad()
-def _inside(aec: Canceller, call: Call) -> Figures:
-    """The paper's two measures that need the canceller's estimate and mask."""
-    mic, far, near, echo = (
-        _at_16_khz(signal, call.rate).to(aec.stft.window) for signal in (call.mic, call.far, call.near, call.echo)
-    )
-    out, found = aec(mic, far), {}
+def inside(aec: Canceller, call: Call, out: Output) -> Figures:
+    """The paper's two measures that need the canceller's own signals, at 16 kHz."""
+    near, echo = (at_16_khz(signal, call.rate).to(out.near) for signal in (call.near, call.echo))
+    found = {}
     if call.scenario != NEAR_END_ONLY:
-        found["filter_erle_db"] = metrics.erle(echo, echo - out.echo).item()
+        found["filter_erle_db"] = min(metrics.erle(echo, echo - out.echo).item(), INAUDIBLE_DB)
     if call.scenario != FAR_END_ONLY:
-        found["s_pf_db"] = metrics.near_end_distortion(near, metrics.postfiltered(aec, near, out.mask)).item()
+        processed = metrics.postfiltered(aec, near, metrics.applied_gain(aec, out))
+        found["s_pf_db"] = metrics.near_end_distortion(near, processed).item() if out.near.any() else -INAUDIBLE_DB
     return found
 
 
-def _at_16_khz(signal: np.ndarray | None, rate: int) -> Tensor:
+def at_16_khz(signal: np.ndarray | None, rate: int) -> Tensor:
+    """Of (time,) or (channels, time)."""
     assert signal is not None
-    return torch.from_numpy(signal if rate == SAMPLE_RATE else soxr.resample(signal, rate, SAMPLE_RATE))
+    return torch.from_numpy(signal if rate == SAMPLE_RATE else soxr.resample(signal.T, rate, SAMPLE_RATE).T)
 
 
 def measure(
-    call: Call, out: np.ndarray, aec: Canceller | None, missing: Callable[[ImportError], None]
+    call: Call, out: np.ndarray, known: Figures, missing: Callable[[ImportError], None]
 ) -> dict[str, float | None]:
     """Every one of `MEASURES`, or None. `missing` is told of a measure whose package is not installed."""
-    found: Figures = {}
+    found = dict(known)
 
     def rate(rating: Callable[..., Figures], *signals: object) -> None:
         try:
@@ -117,14 +117,12 @@ def measure(
         if call.scenario:
             rate(_aecmos, call, out)
     else:
-        mic, near, result = (_at_16_khz(signal, call.rate) for signal in (call.mic, call.near, out))
+        mic, near, result = (at_16_khz(signal, call.rate) for signal in (call.mic, call.near, out))
         if call.scenario != NEAR_END_ONLY:  # all that differs from the talker counts as echo left
-            found["erle_db"] = metrics.erle(mic - near, result - near).item()
+            found["erle_db"] = min(metrics.erle(mic - near, result - near).item(), INAUDIBLE_DB)
         if call.scenario != FAR_END_ONLY:
             found["talker_level_db"] = metrics.talker_level(near, result).item()
             found["si_sdr_db"] = metrics.si_sdr(near, result).item() if result.any() else -INAUDIBLE_DB
             rate(_pesq, near, result)
             rate(_stoi, near, result)
-        if aec is not None and call.echo is not None:
-            found |= _inside(aec, call)
     return {name: float(found[name]) if math.isfinite(found.get(name, math.nan)) else None for name in MEASURES}

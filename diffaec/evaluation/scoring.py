@@ -1,18 +1,20 @@
 """Several systems on the same calls."""
 
-import sys
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from tqdm import tqdm
-
 from diffaec.errors import FileError
 from diffaec.evaluation import summary
-from diffaec.evaluation.calls import SCENARIOS, call_set
+from diffaec.evaluation.calls import SCENARIOS, TRAINED_ON, Call, CallSet, call_set
 from diffaec.evaluation.intervals import Estimate
 from diffaec.evaluation.measures import measure
-from diffaec.evaluation.systems import as_system, result_of
+from diffaec.evaluation.outputs import Outputs
+from diffaec.evaluation.systems import BATCH_CALLS, BATCH_SAMPLES, System, as_system, result_of, run_ahead
+from diffaec.progress import say, shown
+from diffaec.scenes.skipping import by_cause
+from diffaec.training.record import calls_trained_on
 
 UNNAMED = (
     f"warning: a call with no _near file, and none of {', '.join(SCENARIOS)} in its name, "
@@ -27,10 +29,12 @@ class Scores:
     Attributes:
         rows: one for each call and system, with the keys of `diffaec score --json`.
         skipped: a `FileError` for each file that could not be used.
+        latency_ms: for each folder of outputs, by its label, the latency that was measured and removed.
     """
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     skipped: list[FileError] = field(default_factory=list)
+    latency_ms: dict[str, float] = field(default_factory=dict)
 
     def _figures(self) -> list[summary.Figure]:
         return list(summary.figures(self.rows, "model", "mic"))
@@ -52,6 +56,66 @@ class Scores:
     _repr_markdown_ = __str__
 
 
+class Scorer:
+    """Scores systems on one set of calls. It says each warning once, and notes each file that it leaves out."""
+
+    def __init__(self, calls: CallSet) -> None:
+        self._calls, self._said, self.skipped = calls, set[str](), list(calls.skipped)
+        trained_on = [error for error in calls.skipped if error.cause == TRAINED_ON]
+        for line in (*by_cause(trained_on), *(error for error in calls.skipped if error.cause != TRAINED_ON)):
+            self.warn(line)
+        for error in calls.warnings:
+            self.warn(f"warning: {error}")
+
+    def warn(self, cause: object) -> None:
+        if str(cause) not in self._said:
+            self._said.add(str(cause))
+            say(f"diffaec: {cause}")
+
+    def _skip(self, error: FileError) -> None:
+        if str(error) not in self._said:
+            self.skipped.append(error)
+        self.warn(error)
+
+    def calls(self, label: str, most: int | None = None) -> Iterator[Call]:
+        """Those that can be read; or about the `most` of them, spread evenly."""
+        readers = self._calls.readers
+        for read in shown(readers[:: max(1, len(readers) // most)] if most else readers, label, "call"):
+            try:
+                yield read()
+            except FileError as error:
+                self._skip(error)
+
+    def rows(self, systems: Mapping[str, System], label: str = "scoring") -> Iterator[dict[str, Any]]:
+        for batch in _batches(self.calls(label)):
+            ahead = {name: run_ahead(system, batch) for name, system in systems.items()}
+            for place, call in enumerate(shown(batch, f"{label}, this batch", "call")):
+                try:
+                    results = {
+                        name: result_of(each, name, call, ahead[name].get(place)) for name, each in systems.items()
+                    }
+                except FileError as error:
+                    self._skip(error)
+                    continue
+                if call.scenario is None:
+                    self.warn(UNNAMED)
+                for name, result in results.items():
+                    figures = measure(*result, lambda error: self.warn(f"warning: {error}"))
+                    yield {"mic": call.name, "model": name, "scenario": call.scenario} | figures
+
+
+def _batches(calls: Iterable[Call]) -> Iterator[list[Call]]:
+    batch: list[Call] = []
+    for call in calls:
+        padded = (len(batch) + 1) * max(len(each.mic) for each in (*batch, call))
+        if batch and (len(batch) == BATCH_CALLS or padded > BATCH_SAMPLES):
+            yield batch
+            batch = []
+        batch.append(call)
+    if batch:
+        yield batch
+
+
 def score(
     calls: Any,
     systems: Mapping[str, Any] | None = None,
@@ -62,7 +126,8 @@ def score(
 ) -> Scores:
     """Run each system on each call from a cold start, and take each measure that means something for that call.
 
-    A call of which a file cannot be used is left out for all systems, and named on standard error.
+    A call is left out for all systems, and named on standard error, if one of its files cannot be used, or if a model
+    in its run's folder was trained on it and `split` is not "train".
 
     Args:
         calls: a folder; scenes; or a Dataset of (mic, far, near) at 16 kHz, or of dicts that may also have "echo".
@@ -76,33 +141,22 @@ def score(
         raise ValueError(
             f'expected some systems by their labels, such as {{"mine": aec}}; got {type(systems).__name__}'
         )
-    found, said = call_set(calls, split, rate), set[str]()
-    scores, ready = Scores(), {name: as_system(system, found.folder) for name, system in systems.items()}
-
-    def warn(cause: object) -> None:
-        if str(cause) not in said:
-            said.add(str(cause))
-            tqdm.write(f"diffaec: {cause}", sys.stderr)
-
-    def skip(error: FileError) -> None:
-        scores.skipped.append(error)
-        warn(error)
-
-    for error in found.skipped:
-        skip(error)
-    for read in tqdm(found.readers, desc="scoring", unit="call", leave=False, disable=None):
-        try:
-            call = read()
-            results = {name: result_of(system, name, call) for name, system in ready.items()}
-        except FileError as error:
-            skip(error)
-            continue
-        if call.scenario is None:
-            warn(UNNAMED)
-        for name, out in results.items():
-            aec = ready[name].model() if call.echo is not None else None
-            figures = measure(call, out, aec, lambda error: warn(f"warning: {error}"))
-            scores.rows.append({"mic": call.name, "model": name, "scenario": call.scenario} | figures)
-            if on_row:
-                on_row(scores.rows[-1])
+    files = (each for each in systems.values() if isinstance(each, str | os.PathLike) and split != "train")
+    found = call_set(calls, split, rate, set[tuple[str, str]]().union(*map(calls_trained_on, files)))
+    ready = {name: as_system(system, found.folder) for name, system in systems.items()}
+    scorer = Scorer(found)
+    scores = Scores(skipped=scorer.skipped)
+    for name, system in ready.items():
+        if isinstance(system.process, Outputs):
+            scores.latency_ms[name] = late = system.process.align(
+                scorer.calls(f"aligning {name}", Outputs.PROBED_CALLS)
+            )
+            if late:
+                scorer.warn(
+                    f"{name}: its results are {abs(late):g} ms {'late' if late > 0 else 'early'}; that is removed"
+                )
+    for row in scorer.rows(ready):
+        scores.rows.append(row)
+        if on_row:
+            on_row(row)
     return scores

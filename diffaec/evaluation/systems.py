@@ -1,83 +1,93 @@
 """Everything that can be scored, behind one interface."""
 
+import copy
+import dataclasses
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import nn
 
-from diffaec.audio.excerpts import read_audio
-from diffaec.audio.finding import is_named_as_audio, walk
-from diffaec.audio.pairing import result_stem
-from diffaec.errors import FileError
+from diffaec.config import SAMPLE_RATE, DeviceConfig
 from diffaec.evaluation import peers
 from diffaec.evaluation.calls import Call
+from diffaec.evaluation.measures import Figures, at_16_khz, inside
+from diffaec.evaluation.outputs import Outputs
 from diffaec.live.stream import StreamBase
-from diffaec.models.canceller import Canceller
+from diffaec.models.canceller import Canceller, Output
 from diffaec.models.model_file import load
 from diffaec.models.own_parts import copy_of
 from diffaec.runtime import Stream
 from diffaec.storage.shipped import SHIPPED
 
 CHUNK = 1 << 16  # samples
+BATCH_CALLS, BATCH_SAMPLES = 32, 320 * SAMPLE_RATE
 
 
 @dataclass(frozen=True)
 class System:
     process: Callable[[Call], Any]  # gives the result (time,), aligned with the microphone
     model: Callable[[], Canceller | None] = lambda: None  # for the measures that look inside
+    runs_on_torch: bool = False  # where a batch of calls costs little more than one
 
 
 def through(stream: StreamBase, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
-    """Whole calls (..., time) from a cold start, aligned, in memory that does not grow with their length."""
-    pieces = [
-        stream.process(mic[..., at : at + CHUNK], far[..., at : at + CHUNK]) for at in range(0, mic.shape[-1], CHUNK)
-    ]
+    """Whole calls (..., time) from a cold start, aligned, in memory that does not grow with their length.
+
+    A stereo far end is (..., 2, time).
+    """
+    pieces = []
+    for at in range(0, mic.shape[-1], CHUNK):
+        played = far[..., at : at + CHUNK]
+        pieces.append(
+            stream.process(mic[..., at : at + CHUNK], played.swapaxes(-1, -2) if far.ndim > mic.ndim else played)
+        )
     return np.concatenate([*pieces, stream.flush()], -1)[..., stream.latency :]
 
 
-def _of_file(model: str | os.PathLike[str]) -> System:
-    is_export = Stream(model).engine == "onnx"
-    inside = functools.cache(lambda: None if is_export else load(model))
-    return System(lambda call: through(Stream(model, sample_rate=call.rate), call.mic, call.far), inside)
+def _streamed(stream: StreamBase, call: Call) -> np.ndarray:
+    return through(stream, call.mic, call.played(stream.far_channels))
+
+
+def _takes_stereo(aec: Canceller | None) -> bool:
+    return aec is not None and isinstance(aec.config, DeviceConfig)
+
+
+def _suited(aec: Canceller, is_stereo: bool) -> Canceller:
+    """As in `cancel`, a device model takes both channels of a stereo far end, and any other their mix."""
+    if is_stereo and isinstance(config := aec.config, DeviceConfig):
+        aec = copy.copy(aec)
+        aec.config = dataclasses.replace(config, far_channels=2)
+    return aec
+
+
+def _of_file(path: str | os.PathLike[str]) -> System:
+    engine = Stream(path).engine
+    model = functools.cache(lambda: None if engine == "onnx" else load(path))
+
+    def process(call: Call) -> np.ndarray:
+        channels = 2 if call.side is not None and _takes_stereo(model()) else None
+        return _streamed(Stream(path, sample_rate=call.rate, far_channels=channels), call)
+
+    return System(process, model, engine == "torch")
 
 
 def _of_module(module: nn.Module) -> System:
     """A copy in eval mode, so that the user's own keeps its mode and its statistics."""
     module = copy_of(module).eval()
     like = next(module.parameters(), torch.zeros(0))
-    if isinstance(module, Canceller):
-        return System(lambda call: through(module.stream(call.rate), call.mic, call.far), lambda: module)
-    return System(lambda call: module(*(torch.from_numpy(signal).to(like) for signal in (call.mic, call.far))))
-
-
-def _of_outputs(folder: Path, calls_folder: Path | None) -> System:
-    """A result is named as its microphone's file, or as `cancel` names it, in the same subfolders or in none."""
-    files: dict[str, list[Path]] = {}
-    for path in filter(is_named_as_audio, walk(folder)):
-        files.setdefault(path.stem, []).append(path)
-    if not files or calls_folder is None:
-        raise FileError(
-            folder, "holds no audio files" if calls_folder else "holds outputs, which need a folder of calls"
-        )
-
-    def read(call: Call) -> np.ndarray:
-        mic = Path(call.name)
-        found = files.get(result_stem(mic)) or files.get(mic.stem, [])
-        beside = [path for path in found if path.parent == folder / mic.parent.relative_to(calls_folder)]
-        if len(found := beside or found) != 1:
-            raise FileError(mic, f"has {'several results' if found else 'no result'} in {folder}")
-        samples = read_audio(found[0], rate=call.rate)[: len(call.mic)]
-        if len(samples) < len(call.mic) - call.rate // 2:
-            raise FileError(found[0], "is much shorter than its microphone's file, and silence would score well")
-        return np.pad(samples, (0, len(call.mic) - len(samples)))
-
-    return System(read)
+    if not isinstance(aec := module, Canceller):
+        return System(lambda call: module(*(torch.from_numpy(signal).to(like) for signal in (call.mic, call.far))))
+    aec.fuse = False  # each batch has a shape of its own
+    return System(
+        lambda call: _streamed(_suited(aec, call.side is not None).stream(call.rate), call), lambda: aec, True
+    )
 
 
 def as_system(system: Any, calls_folder: Path | None = None) -> System:
@@ -88,7 +98,7 @@ def as_system(system: Any, calls_folder: Path | None = None) -> System:
         return System(lambda call: getattr(peers, system)(call.mic, call.far, call.rate))
     if isinstance(system, str | os.PathLike):
         is_folder = os.path.isdir(system) and not (isinstance(system, str) and system in SHIPPED)
-        return _of_outputs(Path(system), calls_folder) if is_folder else _of_file(system)
+        return System(Outputs(Path(system), calls_folder)) if is_folder else _of_file(system)
     if isinstance(system, nn.Module):
         return _of_module(system)
     if callable(system):
@@ -96,16 +106,51 @@ def as_system(system: Any, calls_folder: Path | None = None) -> System:
     raise TypeError(f"expected a system to be a name, a path, a module or a function, got {type(system).__name__}")
 
 
+def _in_one_batch(aec: Canceller, calls: Sequence[Call]) -> Iterator[Output]:
+    """At 16 kHz. Padding at the end changes nothing before it."""
+    mics = [at_16_khz(call.mic, call.rate) for call in calls]
+    fars = [at_16_khz(call.played(1 + aec.config.stereo), call.rate) for call in calls]
+    longest = max(map(len, mics))
+    out = aec(
+        *(torch.stack([F.pad(x, (0, longest - x.shape[-1])) for x in xs]).to(aec.stft.window) for xs in (mics, fars))
+    )
+    for row, samples in enumerate(map(len, mics)):
+        signals = (signal[row, :samples] for signal in (out.near, out.error, out.echo))
+        yield Output(*signals, out.mask[row, : -(-samples // aec.config.block) + 1])  # type: ignore[call-arg]
+
+
 @torch.no_grad()
-def result_of(system: System, name: str, call: Call) -> np.ndarray:
-    out = system.process(call)
+def run_ahead(system: System, calls: Sequence[Call]) -> dict[int, Output]:
+    """By their places, a model's outputs for the calls that it runs fastest together, or that have a true echo."""
+
+    def suits(call: Call) -> bool:
+        return _shows_inside(call) or (
+            system.runs_on_torch and call.rate == SAMPLE_RATE and len(call.mic) <= BATCH_SAMPLES
+        )
+
+    found: dict[int, Output] = {}
+    for is_stereo in (False, True):
+        places = [place for place, call in enumerate(calls) if (call.side is not None) == is_stereo and suits(call)]
+        if places and (aec := system.model()) is not None:
+            found |= zip(places, _in_one_batch(_suited(aec, is_stereo), [calls[at] for at in places]), strict=True)
+    return found
+
+
+def _shows_inside(call: Call) -> bool:
+    return call.near is not None and call.echo is not None
+
+
+@torch.no_grad()
+def result_of(system: System, name: str, call: Call, ahead: Output | None) -> tuple[Call, np.ndarray, Figures]:
+    """The call, or the part of it that a result's file covers; the result; and the measures from inside."""
+    out = ahead if ahead is not None and call.rate == SAMPLE_RATE else system.process(call)
     out = getattr(out, "near", out)
     out = np.array(out.float().numpy(force=True) if torch.is_tensor(out) else out, np.float32)
-    if out.shape != call.mic.shape or not np.isfinite(out).all():
-        fault = (
-            "samples that are not finite"
-            if out.shape == call.mic.shape
-            else f"the shape {out.shape} for {call.mic.shape}"
-        )
-        raise ValueError(f"{name} gave {fault} on {call.name}")
-    return out
+    if isinstance(system.process, Outputs):
+        call = call.cut(system.process.start, len(out))
+    if out.shape != call.mic.shape:
+        raise ValueError(f"{name} gave the shape {out.shape} for {call.mic.shape} on {call.name}")
+    if not np.isfinite(out).all():
+        raise ValueError(f"{name} gave samples that are not finite on {call.name}")
+    aec = system.model() if ahead is not None and _shows_inside(call) else None
+    return call, out, {} if aec is None or ahead is None else inside(aec, call, ahead)

@@ -5,7 +5,7 @@ import os
 import re
 import zlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,75 +19,45 @@ from diffaec.audio.excerpts import read_audio as read_audio
 from diffaec.audio.finding import is_named_as_audio, walk
 from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError, PathName
+from diffaec.progress import shown
 from diffaec.scenes.made_rooms import made_room
-from diffaec.scenes.skipping import checking, first_readable
+from diffaec.scenes.skipping import first_readable
+from diffaec.scenes.splits import folder_of, shuffled, split_folders, tenth
 
-_SUBSET = r"(set|data|\d+)?([-_. ].*)?"
-SPLIT_FOLDERS = {
-    "train": r"(.*[-_. ])?train(ing)?" + _SUBSET,
-    "valid": r"(.*[-_. ])?(val(id(ation|ate)?)?|dev(el(opment)?)?)" + _SUBSET,
-    "test": r"(.*[-_. ])?(test(s|ing)?|eval(uation)?)" + _SUBSET,
-}
 CACHE_BYTES = 1 << 30
 ROOM_SAMPLES = 3 * SAMPLE_RATE // 2
 MADE_ROOMS = 256
 LEAD_SAMPLES = 48  # of a room response, kept ahead of its peak
 
 
-def _group_of(path: Path, root: Path) -> str:
-    """The speaker or room: from a LibriSpeech name, else the first folder, else the file itself."""
+def _group_of(path: Path) -> str:
+    """The speaker or room of a path in a split: from a LibriSpeech name, else the first folder, else the file."""
     librispeech = re.fullmatch(r"(\d+)-\d+-\d+", path.stem)
-    return librispeech[1] if librispeech else path.relative_to(root).parts[0]
+    return librispeech[1] if librispeech else path.parts[0]
 
 
-def _find_groups(root: Path) -> dict[str, list[Path]]:
-    groups: dict[str, list[Path]] = {}
-    for path in sorted(filter(is_named_as_audio, walk(root)), key=lambda path: (path.parent == root, path)):
-        groups.setdefault(_group_of(path, root), []).append(path)
-    return groups
-
-
-def split_named(folder_name: str) -> str | None:
-    """The split that a folder is named for, such as `Training`, `val`, `dev-clean` or `test_set`."""
-    return next(
-        (split for split in ("test", "valid", "train") if re.fullmatch(SPLIT_FOLDERS[split], folder_name, re.I)), None
-    )
-
-
-def _split_folders(folder: Path) -> dict[str, list[Path]]:
-    """Those at the top, or else one level down, as when an archive was unpacked into the folder."""
-    for depth in ("*/", "*/*/"):
-        found = [(split_named(sub.name), sub) for sub in sorted(folder.glob(depth)) if sub.is_dir()]
-        if any(split for split, _ in found):
-            break
-    return {name: [sub for split, sub in found if split == name] for name in SPLIT_FOLDERS}
-
-
-def fingerprint(paths: Iterable[Any]) -> str:
-    """Of the files' names and sizes, so that data may move but not change. A dataset's item counts by its number."""
-    marks = ((path.name, path.stat().st_size) if isinstance(path, Path) else ("", path) for path in paths)
-    return f"{zlib.crc32(repr(sorted(marks)).encode()):08x}"
-
-
-def find_split(folder: Path, split: str) -> list[list[Path]]:
+def find_split(folder: Path, split: str, skipped: list[FileError] | None = None) -> list[list[Path]]:
     """The audio files of one split, grouped by speaker or room.
 
-    Folders named for a split are believed. A folder without them is split by group: a tenth each to
-    `valid` and `test`. One with no `valid` folder gives up a tenth of `train`.
+    A folder without split folders is split by group: a tenth each to `valid` and `test`. One with no `valid` folder
+    gives up a tenth of `train`. Files in no split train if there is no `train` folder, and else join `skipped`.
     """
     if not folder.is_dir():
         raise FileError(folder, "is not a folder")
-    named = _split_folders(folder)
-    if not any(named.values()):
-        roots, held_out = [folder], ["valid", "test"]
-    elif not named["valid"] and split != "test":
-        roots, held_out = named["train"], ["valid"]
-    else:
-        roots, held_out = named[split], []
-    groups = [group for root in roots for group in _find_groups(root).items()]
+    files = [path.relative_to(folder) for path in walk(folder) if is_named_as_audio(path)]
+    named = split_folders(files)
+    held_out = ["valid", "test"] if not named else ["valid"] * ("valid" not in named.values() and split != "test")
+    wanted, unnamed = "train" if held_out else split, None if "train" in named.values() else "train"
+    roots = {path: folder_of(path, named) or Path() for path in files}
+    groups: dict[tuple[Path, str], list[Path]] = {}
+    for path, root in sorted(roots.items(), key=lambda each: (each[1], each[0].parent == each[1], each[0])):
+        if named.get(root, unnamed) == wanted:
+            groups.setdefault((root, _group_of(path.relative_to(root))), []).append(folder / path)
+        elif root not in named and split == "train" and skipped is not None:
+            skipped.append(FileError(folder / path, "it lies beside the split folders, and in none of them"))
     if not groups:
         raise FileError(folder, f"holds no audio files for the {split} split")
-    return _share_of(groups, split, held_out, folder)
+    return _share_of([(name, paths) for (_, name), paths in groups.items()], split, held_out, folder)
 
 
 def _share_of(groups: list[tuple[str, Any]], split: str, held_out: list[str], folder: PathName) -> list[Any]:
@@ -95,27 +65,25 @@ def _share_of(groups: list[tuple[str, Any]], split: str, held_out: list[str], fo
     if held_out:
         if len(groups) <= len(held_out):
             raise FileError(folder, f"needs at least {len(held_out) + 1} speakers, rooms or files to be split")
-        groups.sort(key=lambda group: zlib.crc32(os.fsencode(group[0])))
-        share = max(1, len(groups) // 10)
-        start = share * (held_out.index(split) if split in held_out else len(held_out))
-        groups = groups[start : start + share] if split in held_out else groups[start:]
+        places = {name: place for place, name in enumerate(shuffled(name for name, _ in groups))}
+        groups.sort(key=lambda group: places[group[0]])
+        start = tenth(groups) * (held_out.index(split) if split in held_out else len(held_out))
+        groups = groups[start : start + tenth(groups)] if split in held_out else groups[start:]
     return [paths for _, paths in groups]
 
 
-def _usable(
-    groups: list[list[Path]], check: Callable[[Path], Any], folder: Path
-) -> tuple[list[dict[Path, Any]], list[FileError]]:
-    """What `check` gives for each file that passes it, and why each other does not."""
-    found, skipped = [dict[Path, Any]() for _ in groups], []
-    for group, path in checking(
-        [(kept, path) for kept, paths in zip(found, groups, strict=True) for path in paths], folder, "file"
-    ):
+def _usable(folder: Path, split: str, check: Callable[[Path], Any]) -> tuple[list[dict[Path, Any]], list[FileError]]:
+    """What `check` gives for each file of the split that passes it, and why each other does not."""
+    groups = find_split(folder, split, skipped := list[FileError]())
+    found = [dict[Path, Any]() for _ in groups]
+    files = [(kept, path) for kept, paths in zip(found, groups, strict=True) for path in paths]
+    for group, path in shown(files, f"checking {folder}", "file"):
         try:
             group[path] = check(path)
         except FileError as error:
             skipped.append(error)
     if not any(found):
-        raise skipped[0]
+        raise skipped[-1]
     return list(filter(None, found)), skipped
 
 
@@ -123,7 +91,7 @@ class Recordings:
     """Speech, noise or music. Files are decoded on first use, and the most recent are kept."""
 
     def __init__(self, folder: Path, split: str) -> None:
-        seconds, self.skipped = _usable(find_split(folder, split), check_audio, folder)
+        seconds, self.skipped = _usable(folder, split, check_audio)
         self.groups, self.damaged = [list(group) for group in seconds], set[PathName]()
         self.seconds = np.array([sum(group.values()) for group in seconds])
         self._cache: OrderedDict[Any, np.ndarray] = OrderedDict()
@@ -221,7 +189,7 @@ class Rooms:
     def __init__(self, folder: Path | None, split: str) -> None:
         """Without a folder, they are simulated."""
         self.folder = folder
-        responses, self.skipped = _usable(find_split(folder, split), self._prepare, folder) if folder else ([], [])
+        responses, self.skipped = _usable(folder, split, self._prepare) if folder else ([], [])
         self.groups = [list(group) for group in responses]
         self.responses = [response for group in responses for response in group.values()]
         if not folder:

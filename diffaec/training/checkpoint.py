@@ -2,13 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import torch
-from torch import Tensor
 
 from diffaec.dsp import states
 from diffaec.errors import FileError
@@ -17,26 +14,13 @@ from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import can_be_rebuilt, describe
 from diffaec.storage.shipped import CHECKPOINT_FILE, MODEL_FILE
 from diffaec.storage.tensor_file import TensorFile
+from diffaec.training import digest
 from diffaec.training.hardware import Workers
 from diffaec.training.objective import Carry
 from diffaec.training.recipe import BEST_MODEL, Recipe
 
 CHECKPOINT, BEST_WEIGHTS = "checkpoint.safetensors", "state_dict.safetensors"
-WEIGHTS_FILE = TensorFile("state_dict", 1)
-STARTING_WEIGHTS = "other starting weights"
-OVERWRITES_START = "is the starting model, and this run would overwrite it; choose another --out"
-MAY_CHANGE = {
-    "steps",
-    "decay_share",
-    "precision",
-    "fuse",
-    "recompute_blocks",
-    "valid_every",
-    "checkpoint_every",
-    "workers",
-    "cuda_graph",
-    "seconds",
-}
+BEST_FILES = {BEST_MODEL: MODEL_FILE, BEST_WEIGHTS: TensorFile("state_dict", 1)}
 
 
 @dataclass
@@ -48,6 +32,7 @@ class Progress:
     start_loss: float | None = None  # on validation, before the first step
     curve: list[dict[str, float]] = field(default_factory=list)  # each validation's step, seconds and scores
     mixer: int = 1  # the `mixing.REVISION` that made the scenes of `best_loss`
+    written: list[str] = field(default_factory=list)  # the digest of each model that has been the best, in order
 
 
 @dataclass
@@ -57,47 +42,31 @@ class Run:
     optimizer: torch.optim.Optimizer
     carry: Carry
     progress: Progress
-    given: dict[str, str] = field(default_factory=dict)  # marks of what no recipe holds: the data, the start, the loss
 
 
-def best_file(aec: Canceller) -> tuple[TensorFile, str]:
+def best_name(aec: Canceller) -> str:
     """A model file; or, where that could not rebuild the model, its state_dict."""
-    return (MODEL_FILE, BEST_MODEL) if can_be_rebuilt(aec) else (WEIGHTS_FILE, BEST_WEIGHTS)
+    return BEST_MODEL if can_be_rebuilt(aec) else BEST_WEIGHTS
 
 
-def save_best(out: Path, run: Run) -> None:
-    kind, name = best_file(run.average)
-    if kind is MODEL_FILE:
-        run.average.save(out / name)
+def save_best(out: Path, aec: Canceller) -> None:
+    if can_be_rebuilt(aec):
+        aec.save(out / BEST_MODEL)
     else:
-        kind.write(out / name, states.to_arrays(run.average.state_dict()), {})
-
-
-def _best_weights(out: Path, aec: Canceller) -> dict[str, Tensor]:
-    kind, name = best_file(aec)
-    return states.to_tensors(kind.read(out / name)[0])
+        BEST_FILES[BEST_WEIGHTS].write(out / BEST_WEIGHTS, states.to_arrays(aec.state_dict()), {})
 
 
 def load_best(out: Path, aec: Canceller) -> None:
-    aec.load_state_dict(_best_weights(out, aec))
+    name = best_name(aec)
+    aec.load_state_dict(states.to_tensors(BEST_FILES[name].read(out / name)[0]))
 
 
-def _has_weights(aec: Canceller, weights: Mapping[str, Tensor]) -> bool:
-    own = aec.state_dict()
-    return own.keys() == weights.keys() and all(own[name].equal(weights[name].to(own[name])) for name in own)
-
-
-def _is_the_best(out: Path, aec: Canceller) -> bool:
+def stored_best(out: Path, name: str) -> str | None:
+    """The digest of the weights in one of the `BEST_FILES`, if it can be read."""
     try:
-        return _has_weights(aec, _best_weights(out, aec))
+        return digest.of_weights(states.to_tensors(BEST_FILES[name].read(out / name)[0]))
     except FileError:
-        return False
-
-
-def check_start_is_kept(out: Path, aec: Canceller) -> None:
-    """For a new run, whose model may have been loaded from the very file that it would write."""
-    if _is_the_best(out, aec):
-        raise FileError(out / best_file(aec)[1], OVERWRITES_START)
+        return None
 
 
 def save_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers) -> None:
@@ -111,39 +80,16 @@ def save_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers) -> N
         "recipe": dataclasses.asdict(recipe),
         "progress": dataclasses.asdict(run.progress),
         "workers": workers.count,
-        "given": run.given,
         "model": describe(run.aec) if can_be_rebuilt(run.aec) else None,
     }
     if workers.leads:
         CHECKPOINT_FILE.write(path, states.to_arrays(tensors), header)
 
 
-def _check_same_run(
-    path: Path, header: dict[str, Any], run: Run, recipe: Recipe, workers: Workers, trusted: Container[str]
-) -> None:
-    then = dataclasses.asdict(Recipe()) | header["recipe"] | {"processes": header["workers"]}
-    for key, now in (dataclasses.asdict(recipe) | {"processes": workers.count}).items():
-        if key not in MAY_CHANGE and then[key] != now:
-            raise FileError(path, f"is of a run with {key} = {then[key]!r}, not {now!r}; choose another --out")
-    for what, mark in header.get("given", {}).items():
-        if what not in trusted and run.given.get(what, mark) != mark:
-            way = ", pass resume=True if it is the same run," if STARTING_WEIGHTS in run.given else ","
-            raise FileError(path, f"is of a run with {what}; give the same again{way} or choose another --out")
-    if header.get("model") and can_be_rebuilt(run.aec) and describe(run.aec) | header["model"] != describe(run.aec):
-        raise FileError(path, "is of a run with another model config; choose another --out")
-
-
-def restore_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers, is_asked: bool = False) -> None:
-    """If resuming `is_asked` for, the marks of the starting weights, the loss and the data are not compared."""
+def restore_checkpoint(path: Path, run: Run, workers: Workers) -> None:
     arrays, header = CHECKPOINT_FILE.read(path)
     tensors = states.to_tensors(arrays)
     try:
-        # `train` changes a model in place, so one that the run has left its weights in is the same model.
-        is_ours = _is_the_best(path.parent, run.aec) or any(
-            _has_weights(run.aec, states.under(prefix, tensors)) for prefix in ("model.", "average.")
-        )
-        _check_same_run(path, header, run, recipe, workers, run.given if is_asked else [STARTING_WEIGHTS] * is_ours)
-        run.given |= {what: mark for what, mark in header.get("given", {}).items() if what == STARTING_WEIGHTS}
         run.aec.load_state_dict(states.under("model.", tensors))
         run.average.load_state_dict(states.under("average.", tensors))
         stored = run.optimizer.state_dict()
@@ -156,8 +102,8 @@ def restore_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers, i
         run.carry = states.from_real_parts(
             run.carry, (tensors[name].to(leaf).view(leaf.shape) for name, leaf in cold.items())
         )
-        run.progress = Progress(**header["progress"])
-    except FileError:
-        raise
+        # An earlier release did not note what it had written.
+        on_disk = list(filter(None, (stored_best(path.parent, name) for name in BEST_FILES)))
+        run.progress = Progress(**{"written": on_disk} | header["progress"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise FileError(path, f"does not fit this recipe's model ({error})") from error

@@ -1,8 +1,8 @@
 """What a run trains and validates on: a corpus, a folder of calls, or a user's own."""
 
-import re
+import os
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,13 @@ import numpy as np
 from torch.utils.data import TensorDataset
 
 from diffaec.errors import FileError
+from diffaec.progress import shown
 from diffaec.scenes.calls import Call, Calls, find_calls
-from diffaec.scenes.corpus import Corpus, Folders, fingerprint, speech_of
+from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, speech_of
 from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.scenes.recorded_scenes import RecordedScenes, signals_of
 from diffaec.scenes.skipping import describe_skipped
-from diffaec.training import identity
+from diffaec.training import digest
 from diffaec.training.recipe import Recipe
 from diffaec.training.start import scene_source
 from diffaec.training.whole_calls import WholeCalls
@@ -30,97 +31,101 @@ SPLITS = ("train", "valid")
 class Data:
     train: Source | WholeCalls
     valid: Source | WholeCalls
-    identity: str  # by which a resumed run knows that its data is the same
+    # By names such as "speech, train": files, `Call`s, a dataset's item numbers, or the digest of an object.
+    parts: Mapping[str, Sequence[Any] | str]
     summary: list[str] = field(default_factory=list)
     samples: int | None = None  # of a typical call, if they are recorded
-    marks: dict[str, str] = field(default_factory=dict)  # closer than `identity`, which earlier releases stored
+    earlier_digest: str = ""  # what a checkpoint knew it by before runs had a record
+    _contents: dict[str, dict[str, str]] = field(default_factory=dict, init=False)
+
+    def contents(self) -> dict[str, dict[str, str]]:
+        """For the run's record: a digest of each file of each part. The files may move, but not change."""
+        if not self._contents:
+            self._contents.update({name: _listed(name, part) for name, part in self.parts.items()})
+        return self._contents
 
     def validated_on(self, other: "Data") -> "Data":
         """With all of `other` to validate on."""
-        mark = " ".join([other.identity, *other.marks.values()])
         summary = [*self.summary, *(f"to validate on, {line}" for line in other.summary)]
-        return replace(
-            self, valid=other.train, summary=summary, marks=self.marks | {"other calls to validate on": mark}
+        parts = {f"to validate on, {name}": part for name, part in other.parts.items()}
+        return replace(self, valid=other.train, summary=summary, parts={**self.parts, **parts})
+
+
+def _files_of(call: Call) -> list[Path]:
+    return list(filter(None, (call.mic, call.far, call.near)))
+
+
+def _listed(name: str, part: Sequence[Any] | str) -> dict[str, str]:
+    if isinstance(part, str) or not isinstance(part[0], Path | Call):
+        return {"all": digest.of_code(part)}
+    paths = [Path(item.mic if isinstance(item, Call) else item) for item in part]
+    root, found = os.path.commonpath([path.absolute().parent for path in paths]), dict[str, str]()
+    for path, item in shown(list(zip(paths, part, strict=True)), f"recording {name}", "file"):
+        found[path.absolute().relative_to(root).as_posix()] = (
+            " ".join([*map(digest.of_file, _files_of(item)), f"{item.near_scale:g}"])
+            if isinstance(item, Call)
+            else digest.of_part_of_file(path)
         )
+    return found
 
 
-def open_corpora(folders: Folders) -> list[Corpus]:
-    return [Corpus(folders, split) for split in SPLITS]
+def _earlier_digest(parts: Mapping[str, Sequence[Any]]) -> str:
+    """Of the files' names and sizes."""
+    items = [item for part in parts.values() for item in part]
+    files = [file for item in items for file in (_files_of(item) if isinstance(item, Call) else [item])]
+    marks = ((file.name, file.stat().st_size) if isinstance(file, Path) else ("", file) for file in files)
+    return f"{zlib.crc32(repr(sorted(marks)).encode()):08x}"
 
 
-def from_corpus(recipe: Recipe, folders: Folders) -> Data:
-    return from_corpora(recipe, open_corpora(folders))
+def _files_in(parts: Mapping[str, Recordings | Rooms]) -> dict[str, list[Any]]:
+    return {name: [path for group in part.groups for path in group] for name, part in parts.items() if part.groups}
 
 
-def from_corpora(recipe: Recipe, corpora: list[Corpus]) -> Data:
-    """One for each of the `SPLITS`."""
-    train, valid = (scene_source(recipe, corpus) for corpus in corpora)
-    parts = [
-        (name, split, part)
-        for split, corpus in zip(SPLITS, corpora, strict=True)
-        for name, part in corpus.parts().items()
-    ]
-    identity = fingerprint(path for *_, part in parts for group in part.groups for path in group)
-    summary = [f"{name}, {split}: {part}" for name, split, part in parts]
-    return Data(train, valid, identity, [*summary, *describe_skipped([e for *_, part in parts for e in part.skipped])])
+def from_corpus(recipes: Sequence[Recipe], folders: Folders) -> list[Data]:
+    """For each of a run's stages. The corpus is opened once, since that checks every file."""
+    corpora, found = {split: Corpus(folders, split) for split in SPLITS}, []
+    for recipe in recipes:
+        train, valid = (scene_source(recipe, corpus) for corpus in corpora.values())
+        parts = {f"{name}, {split}": part for split in SPLITS for name, part in corpora[split].parts().items()}
+        summary = [f"{name}: {part}" for name, part in parts.items()]
+        summary += describe_skipped([error for part in parts.values() for error in part.skipped])
+        found.append(Data(train, valid, files := _files_in(parts), summary, None, _earlier_digest(files)))
+    return found
 
 
-def from_folder(folder: Path, speech: Any = None, holds_out: bool = True) -> Data:
-    """Calls with no true near end must hold the far end alone, and get talkers from `speech`.
-
-    Unless it `holds_out` some to validate on, the caller must give others.
-    """
-    found = _usable_calls(folder, speech)
-    found = (
-        found.with_splits()
-        if holds_out
-        else replace(found, calls=[replace(call, split=call.split or "train") for call in found.calls])
-    )
-    return _from_calls(found, SPLITS if holds_out else SPLITS[:1], speech)
-
-
-def folder_to_validate_on(folder: Path, speech: Any = None) -> Data:
-    """All its calls but those marked for another split."""
-    found = _usable_calls(folder, speech)
-    return _from_calls(
-        replace(found, calls=[replace(call, split=call.split or "valid") for call in found.calls]), ["valid"], speech
-    )
-
-
-def _usable_calls(folder: Path, speech: Any) -> Calls:
-    found = find_calls(folder)
-    usable = []
+def from_calls(found: Calls, splits: Sequence[str], speech: Any) -> Data:
+    """The calls of one or two splits. Those with no true near end get talkers from `speech`."""
+    usable, skipped = [], list(found.skipped)
     for call in found.calls:
-        if call.near is None and re.search("double.?talk|near.?end.single", str(call.mic.relative_to(folder)), re.I):
-            found.skipped.append(FileError(call.mic, "its name says that the near end talks, but it has no _near file"))
-        elif call.near is None and speech is None:
-            found.skipped.append(
+        if call.split in splits and not call.can_train:
+            skipped.append(FileError(call.mic, "its name says that the near end talks, but it has no _near file"))
+        elif call.split in splits and call.near is None and speech is None:
+            skipped.append(
                 FileError(call.mic, "it has no _near file; if only the far end is heard in it, give --speech")
             )
         else:
             usable.append(call)
-    return replace(found, calls=usable)
-
-
-def _from_calls(found: Calls, splits: Sequence[str], speech: Any) -> Data:
-    summary, sources = list(found.summary()), []
-    files = [path for split in splits for call in found.of(split) for path in (call.mic, call.far, call.near) if path]
+    found = replace(found, calls=usable, skipped=skipped)
+    summary, sources, parts = list(found.summary()), [], dict[str, Sequence[Any]]()
     for split in splits:
         if not (calls := found.of(split)):
             raise FileError(found.folder, "; ".join([f"has no calls for the {split} split", *summary]))
-        talkers = speech_of(speech, split) if any(call.near is None for call in calls) else None
-        if talkers:
-            summary.append(f"speech, {split}: {talkers}")
-            summary += describe_skipped(talkers.skipped)
-            files += [path for group in talkers.groups for path in group]
+        parts[f"calls, {split}"] = calls
+        if talkers := speech_of(speech, split) if any(call.near is None for call in calls) else None:
+            summary += [f"speech, {split}: {talkers}", *describe_skipped(talkers.skipped)]
+            parts |= _files_in({f"speech, {split}": talkers})
         sources.append(RecordedScenes(calls, talkers))
-    return Data(
-        sources[0],
-        sources[-1],
-        fingerprint(files),
-        summary,
-        int(np.median([call.samples for call in found.of(splits[0])])),
-    )
+    samples = int(np.median([call.samples for call in found.of(splits[0])]))
+    return Data(sources[0], sources[-1], parts, summary, samples, _earlier_digest(parts))
+
+
+def from_folder(folder: Path, speech: Any = None, only: str | None = None) -> Data:
+    """To train and validate on. For `only` one of these, it has all calls but those marked for another split."""
+    found = find_calls(folder)
+    if only is None:
+        return from_calls(found.with_splits(), SPLITS, speech)
+    calls = [replace(call, split=call.split or only) for call in found.calls]
+    return from_calls(replace(found, calls=calls), [only], speech)
 
 
 def as_items(calls: Any) -> Any:
@@ -133,41 +138,46 @@ def as_items(calls: Any) -> Any:
     return calls
 
 
+def _from_source(source: Source) -> Data:
+    """It validates with other dice."""
+    corpus = getattr(source, "corpus", None)
+    files = _files_in(corpus.parts() if isinstance(corpus, Corpus) else {})
+    parts: dict[str, Sequence[Any] | str] = dict(files)
+    if isinstance(source, RecordedScenes):
+        parts |= _files_in({"speech, train": source.talkers} if source.talkers else {})
+        if isinstance(source.calls[0], Call):
+            parts["calls, train"] = [source.calls[index] for index in source.indices or range(len(source.calls))]
+        else:
+            parts["Dataset"] = digest.of_code([_digest_of_items(source.calls), source.indices])
+    elif files:
+        settings = {name: value for name, value in vars(source).items() if name != "corpus" and name[0] != "_"}
+        parts[type(source).__name__] = digest.of_code(settings)
+    else:
+        parts["source of scenes"] = digest.of_code(source)
+    return Data(source, source, parts, earlier_digest=f"{type(source).__name__} {_earlier_digest(files)}")
+
+
 def from_objects(calls: Any, holds_out: bool = True) -> Data:
-    """A source of scenes validates with other dice; a Dataset, if it `holds_out` any, on every tenth call."""
+    """A source of scenes; or a Dataset, which validates on every tenth call if it `holds_out` any."""
     if callable(calls):
-        corpus = getattr(calls, "corpus", None)
-        parts = corpus.parts().values() if isinstance(corpus, Corpus) else ()
-        files = fingerprint(path for part in parts for group in part.groups for path in group)
-        settings = (
-            {name: value for name, value in vars(calls).items() if name != "corpus" and name[0] != "_"}
-            if parts
-            else calls
-        )
-        mark = _mark_of_calls(calls.calls) if isinstance(calls, RecordedScenes) else identity.of_code(settings)
-        return Data(calls, calls, f"{type(calls).__name__} {files}", marks={"another source of scenes": mark})
+        return _from_source(calls)
     items = as_items(calls)
-    everything, first = range(len(items)), signals_of(items[0])
+    everything = range(len(items))
     apart = everything[-1::-10] if holds_out and len(items) > 1 else range(0)
     train = RecordedScenes(items, indices=[index for index in everything if index not in apart])
-    steady = np.array_equal(first[0], signals_of(items[0])[0])
-    known_as = f"{len(items)} calls {zlib.crc32(np.stack(first).tobytes()) if steady else 0:08x}"
     summary = [f"calls: {len(items) - len(apart)}" + f" to train on, {len(apart)} to validate" * bool(apart)]
-    samples = int(np.median([len(signals_of(item)[0]) for item in _probed(items)]))
-    # A Dataset that draws afresh each time is known by its class and its settings.
-    mark = _mark_of_calls(items) if steady else identity.of_code(items)
-    return Data(
-        train, RecordedScenes(items, indices=apart or everything), known_as, summary, samples, {"other calls": mark}
-    )
+    samples, known_by = int(np.median([len(signals_of(item)[0]) for item in _probed(items)])), _digest_of_items(items)
+    valid = RecordedScenes(items, indices=apart or everything)
+    return Data(train, valid, {f"Dataset of {len(items)} calls": known_by}, summary, samples, known_by)
 
 
 def _probed(items: Any) -> list[Any]:
     return [items[index] for index in sorted({round(place) for place in np.linspace(0, len(items) - 1, PROBED_CALLS)})]
 
 
-def _mark_of_calls(items: Any) -> str:
-    """Of all that is in memory, and of a few calls of what is not."""
-    if len(items) and isinstance(items[0], Call):
-        return fingerprint(call.mic for call in items)
-    in_memory = isinstance(items, list | tuple | TensorDataset)
-    return identity.of_code(items if in_memory else [signals_of(item) for item in _probed(items)])
+def _digest_of_items(items: Any) -> str:
+    """Of all that is in memory, and of a few calls of what is not. If it draws afresh, of its class and settings."""
+    is_steady = np.array_equal(signals_of(items[0])[0], signals_of(items[0])[0])
+    if isinstance(items, list | tuple | TensorDataset) or not is_steady:
+        return digest.of_code(items)
+    return digest.of_code([signals_of(item) for item in _probed(items)])

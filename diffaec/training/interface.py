@@ -14,17 +14,14 @@ from diffaec.scenes.calls import Call
 from diffaec.scenes.corpus import Folders
 from diffaec.scenes.recorded_scenes import RecordedScenes
 from diffaec.storage.settings import from_mapping
-from diffaec.training import data, identity
-from diffaec.training.checkpoint import STARTING_WEIGHTS, Run, best_file, load_best
-from diffaec.training.folder import fetched
-from diffaec.training.hardware import Workers, choose_device, device_of_model, join_workers
-from diffaec.training.loop import fit
+from diffaec.training import data, loop
+from diffaec.training.checkpoint import load_best
+from diffaec.training.hardware import choose_device, device_of_model, join_workers
 from diffaec.training.objective import WaveformLoss
-from diffaec.training.recipe import Recipe
+from diffaec.training.recipe import Recipe, refuse_idle_keys
 from diffaec.training.whole_calls import WholeCalls, further_items
 
 COMPILING_PAYS = 300  # steps
-SWITCHES = ("comfort_noise", "detach_filter", "fuse", "recompute_blocks")
 
 
 def _is_path(value: Any) -> bool:
@@ -36,15 +33,15 @@ def _data(calls: Any, valid: Any, speech: Any, recipe: Recipe) -> data.Data:
     if calls is None:
         if speech is None:
             raise ValueError("give calls to train on, or speech from which to simulate them")
-        source = data.from_corpus(recipe, Folders(speech))
+        source = data.from_corpus([recipe], Folders(speech))[0]
     elif _is_path(calls):
-        source = data.from_folder(Path(calls), speech, holds_out=valid is None)
+        source = data.from_folder(Path(calls), speech, only=None if valid is None else "train")
     else:
         source = data.from_objects(calls, holds_out=valid is None)
     if valid is None:
         return source
     return source.validated_on(
-        data.folder_to_validate_on(Path(valid), speech)
+        data.from_folder(Path(valid), speech, only="valid")
         if _is_path(valid)
         else data.from_objects(valid, holds_out=False)
     )
@@ -60,35 +57,6 @@ def _with_whole_calls(source: data.Data, further: list[Any], recipe: Recipe, blo
         WholeCalls(cast(RecordedScenes, scenes), further, recipe, block) for scenes in (source.train, source.valid)
     )
     return dataclasses.replace(source, train=train, valid=valid), dataclasses.replace(recipe, fuse=False)
-
-
-def fit_own(
-    model: Canceller,
-    recipe: Recipe,
-    source: data.Data,
-    out: Path,
-    workers: Workers,
-    own_loss: WaveformLoss | None = None,
-    resume: bool = False,
-) -> Run:
-    """`fit`, for a model that no recipe names. Its switches and its mode are left as they were."""
-    switches, modes = (
-        {name: getattr(model, name) for name in SWITCHES},
-        {part: part.training for part in model.modules()},
-    )
-    try:
-        if not model.training:  # in a model that is training, a part may have been frozen on purpose
-            model.train()
-        structure = [type(model), model.config, dict(model.named_children())]
-        marks = {
-            STARTING_WEIGHTS: workers.by_the_first(lambda: identity.of_weights(model)),
-            "a model of other parts": identity.of_code(structure, with_tensors=False),
-        }
-        return fit(model, recipe, source, out, workers, own_loss, marks, resume)
-    finally:
-        vars(model).update(switches)
-        for part, mode in modes.items():
-            part.training = mode
 
 
 def train(
@@ -123,13 +91,12 @@ def train(
     """
     if not isinstance(model, Canceller):
         raise TypeError(f"expected a diffaec.Canceller, such as diffaec.load() gives; got {type(model).__name__}")
-    of_scenes = () if calls is None else ("scenes", "loose_share", "shares")
-    if unused := sorted({"start", "stages", *of_scenes} & set(keys)):
-        raise ValueError(f"{unused[0]} has no effect here: the model and the calls are the first two arguments")
     own_loss = loss if callable(loss) else None
     recipe = from_mapping(Recipe, keys | ({"loss": dict(loss)} if isinstance(loss, Mapping) else {}))
     if loss is not None and own_loss is None and not isinstance(loss, Mapping):
         raise TypeError(f"expected loss to be a table of weights or a function, got {loss!r}")
+    given = {"model": True, "calls": calls is not None, "loss": own_loss}
+    refuse_idle_keys(keys, [recipe], [name for name, is_given in given.items() if is_given])
     source = _data(calls, valid, speech, recipe)
 
     suited: dict[str, Any] = {"fuse": recipe.steps >= COMPILING_PAYS}
@@ -143,7 +110,6 @@ def train(
         if not isinstance(first, Call) and (further := further_items(first, own_loss)):
             source, recipe = _with_whole_calls(source, further, recipe, model.config.block)
     with join_workers(choose_device(str(device or device_of_model(model.stft.window.device)))) as workers:
-        fit_own(model, recipe, source, Path(out), workers, own_loss, resume)
-        fetched(Path(out) / best_file(model)[1], workers)
+        loop.train(recipe, source, Path(out), workers, model, own_loss, resume=resume)
     load_best(Path(out), model)
     return model

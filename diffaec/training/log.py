@@ -2,18 +2,21 @@
 
 import math
 import sys
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
 from tqdm import tqdm
 
+from diffaec.errors import FileError
+from diffaec.progress import say
 from diffaec.storage.files import writing
 from diffaec.training.checkpoint import Progress
 
 
 class Log:
     def __init__(self, out: Path, first_step: int, enabled: bool) -> None:
-        self._writer = None
+        self._writer, self._out = None, out
         self._audio = self._seconds = self._waited = 0.0  # since the last validation
         with writing(out):
             if enabled and find_spec("tensorboard"):
@@ -24,8 +27,9 @@ class Log:
 
     def _scalars(self, group: str, step: int, figures: dict[str, float]) -> None:
         if self._writer:
-            for name, value in figures.items():
-                self._writer.add_scalar(f"{group}/{name}", value, step)
+            with writing(self._out / "logs"):
+                for name, value in figures.items():
+                    self._writer.add_scalar(f"{group}/{name}", value, step)
 
     def step(self, progress: Progress, figures: dict[str, float], audio: float, seconds: float, waited: float) -> None:
         """The step had so many seconds of `audio`, took `seconds`, and `waited` so many of them for its batch."""
@@ -45,11 +49,20 @@ class Log:
 
     def verdict(self, progress: Progress) -> None:
         if not math.isfinite(progress.best_loss):
-            raise ValueError("no validation gave a finite loss, so no model was written")
-        if progress.start_loss is not None and progress.best_loss > progress.start_loss:
-            losses = f"{progress.best_loss:.4f} against {progress.start_loss:.4f}"
-            tqdm.write(f"warning: the trained model validates worse than the starting model: {losses}", sys.stderr)
+            raise FileError(self._out, "no validation gave a finite loss, so no model was written")
+        for trouble in troubles(progress):
+            say(f"warning: {self._out}: {trouble}")
 
     def close(self) -> None:
         if self._writer:
-            self._writer.close()
+            with writing(self._out / "logs"):
+                self._writer.close()
+
+
+def troubles(progress: Progress) -> Iterator[str]:
+    """What anyone who uses a run's result should know."""
+    if progress.start_loss is not None and progress.best_loss > progress.start_loss:
+        losses = f"{progress.best_loss:.4f} against {progress.start_loss:.4f}"
+        yield f"the trained model validates worse than the starting model: {losses}"
+    if progress.skipped:
+        yield f"{progress.skipped} of {progress.step} steps were skipped, since they were not finite"

@@ -1,5 +1,6 @@
 """The one training loop, for every mode, loss and number of workers."""
 
+import math
 import shutil
 import signal
 import threading
@@ -12,35 +13,31 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.dsp import states
-from diffaec.errors import FileError
 from diffaec.models.canceller import Canceller
-from diffaec.models.model_file import load
 from diffaec.models.own_parts import copy_of
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import GruPostfilter
-from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.progress import shown
+from diffaec.scenes.corpus import Folders
 from diffaec.scenes.mixing import REVISION, Dice
 from diffaec.scenes.observed import FixedCanceller
-from diffaec.storage.files import atomic_write
-from diffaec.storage.shipped import SHIPPED
-from diffaec.training import identity
+from diffaec.storage.files import atomic_write, writing
+from diffaec.training import digest
 from diffaec.training.checkpoint import (
     CHECKPOINT,
-    OVERWRITES_START,
     Progress,
     Run,
-    best_file,
-    check_start_is_kept,
+    best_name,
     load_best,
     restore_checkpoint,
     save_best,
     save_checkpoint,
+    stored_best,
 )
-from diffaec.training.data import Data, Source, from_corpora, open_corpora
+from diffaec.training.data import Data, Source, from_corpus
 from diffaec.training.feed import Batch, Feed, as_batch
 from diffaec.training.folder import fetched, owning
 from diffaec.training.hardware import Workers, bfloat16_pays, usable_cores
@@ -48,6 +45,7 @@ from diffaec.training.log import Log
 from diffaec.training.memory import check_memory
 from diffaec.training.objective import NetworkObjective, Objective, WaveformLoss
 from diffaec.training.recipe import BEST_MODEL, Recipe
+from diffaec.training.record import Record
 from diffaec.training.soap import Soap
 from diffaec.training.start import estimate_feature_statistics, first_model
 from diffaec.training.step import chunk_function, take_step
@@ -55,6 +53,7 @@ from diffaec.training.tying import Tying
 from diffaec.training.validation import validate
 from diffaec.training.whole_calls import WholeCallFeed, WholeCalls
 
+SWITCHES = ("comfort_noise", "detach_filter", "fuse", "recompute_blocks")
 TRAINING, VALIDATION, STATISTICS, DROPOUT = range(4)  # separate streams of random numbers
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "adam": partial(torch.optim.Adam, fused=True),
@@ -62,45 +61,62 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
 }
 
 
-def train(recipe: Recipe, folders: Folders | Data, out: Path, workers: Workers) -> Run:
-    """`fit` for each of the recipe's stages, with the model that it names. Returns the last stage's run."""
-    stages, corpora = recipe.each_stage(out), list[Corpus]()
-    for stage, folder in stages:
-        _check_files_are_kept(stage, [folder, out])
-    for stage, folder in stages:
-        if recipe.stages and workers.leads:
-            print(f"{folder.name} of {len(stages)}", flush=True)
-        if isinstance(folders, Folders):  # opened once, since that checks every file
-            corpora = corpora or open_corpora(folders)
-        data = folders if isinstance(folders, Data) else from_corpora(stage, corpora)
-        resumes = fetched(folder / CHECKPOINT, workers)
-        run = fit(first_model(stage, folder / CHECKPOINT if resumes else None), stage, data, folder, workers)
-        fetched(folder / BEST_MODEL, workers)
-    if recipe.stages and workers.leads:
-        with atomic_write(out / BEST_MODEL) as temporary:
-            shutil.copyfile(folder / BEST_MODEL, temporary)
+def train(
+    recipe: Recipe,
+    source: Folders | Data,
+    out: Path,
+    workers: Workers,
+    model: Canceller | None = None,
+    loss: WaveformLoss | None = None,
+    *,
+    resume: bool = False,
+    exactly: bool = False,
+) -> Run:
+    """The one way in: run each stage, or resume it, and return the last. The best model so far is in `out`.
+
+    A `model` is trained in place of the recipe's, and a `loss` likewise. `Record.claim` explains the last two.
+    """
+    stages = recipe.each_stage(out)
+    if not any(stage.steps for stage, _ in stages):
+        raise ValueError("steps must be at least 1")
+    if model is not None and recipe.stages:
+        raise ValueError("a recipe with stages builds its own model, and cannot train yours")
+    data = [source] * len(stages) if isinstance(source, Data) else from_corpus([each for each, _ in stages], source)
+    with ExitStack() as stack:
+        if model is not None:
+            stack.enter_context(_borrowed(model))
+        for number, ((stage, folder), own_data) in enumerate(zip(stages, data, strict=True), 1):
+            resumes = fetched(folder / CHECKPOINT, workers)
+            aec = first_model(stage, folder / CHECKPOINT if resumes else None) if model is None else model
+            objective, fixed = _prepare(aec, stage, loss, workers.device)
+            if number == 1:  # only now, so that a recipe which cannot run leaves no folder
+                stack.enter_context(owning(out, workers))
+                workers.by_the_first(
+                    lambda: Record(stages, data, workers.count, model, loss).claim(out, resume, exactly)
+                )
+            if recipe.stages and workers.leads:
+                print(f"{folder.name} of {len(stages)}", flush=True)
+            run = _run_stage(objective, fixed, own_data, folder, workers)
+            fetched(folder / best_name(aec), workers)
+        if recipe.stages and workers.leads and stored_best(out, BEST_MODEL) != stored_best(folder, BEST_MODEL):
+            with atomic_write(out / BEST_MODEL) as temporary:
+                shutil.copyfile(folder / BEST_MODEL, temporary)
     return run
 
 
-def _check_files_are_kept(recipe: Recipe, folders: list[Path]) -> None:
-    for model in {recipe.start, recipe.behind} - {"", *SHIPPED}:
-        if any(
-            Path(model).resolve() == (folder / name).resolve()
-            for folder in folders
-            for name in (BEST_MODEL, CHECKPOINT)
-        ):
-            raise FileError(model, OVERWRITES_START)
-
-
-def _marks(recipe: Recipe, data: Data, own_loss: WaveformLoss | None) -> dict[str, str]:
-    """Each key ends the sentence that refuses to resume with something else."""
-    name = getattr(own_loss, "__qualname__", type(own_loss).__name__)
-    marks = {"other data": data.identity, "another loss function": name} | data.marks
-    if own_loss:
-        marks["a loss function of other code or values"] = identity.of_code(own_loss)
-    if recipe.start not in SHIPPED and Path(recipe.start).is_file():
-        marks["another starting model"] = identity.of_weights(load(recipe.start))
-    return marks
+@contextmanager
+def _borrowed(model: Canceller) -> Iterator[None]:
+    """A user's model keeps its switches and its mode."""
+    switches = {name: getattr(model, name) for name in SWITCHES}
+    modes = {part: part.training for part in model.modules()}
+    try:
+        if not model.training:  # in a model that is training, a part may have been frozen on purpose
+            model.train()
+        yield
+    finally:
+        vars(model).update(switches)
+        for part, mode in modes.items():
+            part.training = mode
 
 
 @contextmanager
@@ -149,42 +165,33 @@ def _begin(aec: Canceller, recipe: Recipe, data: Data, objective: Objective, is_
     )
 
 
-def fit(
-    aec: Canceller,
-    recipe: Recipe,
-    data: Data,
-    out: Path,
-    workers: Workers,
-    own_loss: WaveformLoss | None = None,
-    marks: dict[str, str] | None = None,
-    resume: bool = False,
-) -> Run:
-    """Train, or resume from the checkpoint in `out`. The best model so far is `out/model.safetensors`.
-
-    `marks` are of a model that the recipe does not name. With `resume`, a run goes on whatever its marks were.
-    """
+def _prepare(
+    aec: Canceller, recipe: Recipe, own_loss: WaveformLoss | None, device: torch.device
+) -> tuple[Objective, FixedCanceller | None]:
     if aec.config.stereo:
         raise ValueError("the scenes have one far-end channel: train with far_channels = 1, and load the result with 2")
-    device, checkpoint = workers.device, out / CHECKPOINT
     aec.to(device)
     bfloat16 = recipe.precision == "bfloat16" or (recipe.precision == "auto" and bfloat16_pays(device))
     fixed = FixedCanceller(recipe.start if recipe.behind == "start" else recipe.behind) if recipe.behind else None
     arguments = aec, recipe, bfloat16, own_loss
     objective = NetworkObjective(*arguments, fixed) if fixed else Objective(*arguments)
     check_memory(aec, recipe, device, fixed.record_bytes if fixed else 0)
+    return objective, fixed
 
+
+def _run_stage(objective: Objective, fixed: FixedCanceller | None, data: Data, out: Path, workers: Workers) -> Run:
+    aec, recipe, device = objective.aec, objective.recipe, workers.device
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        stack.enter_context(owning(out, workers))
         stack.enter_context(torch.random.fork_rng([device] * (device.type != "cpu"), device_type=device.type))
         if workers.leads:
-            print(*data.summary, _describe(recipe, workers, aec.config.block, bfloat16), sep="\n", flush=True)
-        resumes, given = fetched(checkpoint, workers), _marks(recipe, data, own_loss) | (marks or {})
-        if not resumes:
-            workers.by_the_first(lambda: check_start_is_kept(out, aec))
+            how = _describe(recipe, workers, aec.config.block, objective.mixed_precision)
+            print(*data.summary, how, sep="\n", flush=True)
+        resumes = fetched(out / CHECKPOINT, workers)
         run = _begin(aec, recipe, data, objective, not (resumes or recipe.start), workers)
-        run.given = given
         if resumes:
-            workers.agree(lambda: restore_checkpoint(checkpoint, run, recipe, workers, resume))
+            workers.agree(lambda: restore_checkpoint(out / CHECKPOINT, run, workers))
         seed = [TRAINING, recipe.seed, workers.rank]
         feed: Any = (
             WholeCallFeed(data.train, recipe.batch, seed, device)
@@ -208,7 +215,9 @@ def _describe(recipe: Recipe, workers: Workers, block: int, bfloat16: bool) -> s
 
 def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Path, workers: Workers, log: Log) -> None:
     recipe, progress, device, chunk = objective.recipe, run.progress, workers.device, chunk_function(objective)
-    if recipe.is_spent(progress.step, progress.seconds):
+    is_spent = recipe.is_spent(progress.step, progress.seconds)
+    has_best = workers.by_the_first(lambda: [stored_best(out, best_name(run.aec))] == progress.written[-1:])
+    if is_spent and has_best:
         return
     valid_scenes = _whole_scenes(run.aec, recipe, data.valid, [VALIDATION]) if workers.leads else None
 
@@ -219,19 +228,32 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
         progress.curve.append({"step": progress.step, "seconds": progress.seconds} | scores)
         return scores["loss"]
 
-    if valid_scenes and progress.step and progress.mixer != REVISION and (out / best_file(run.aec)[1]).exists():
+    def save(validates: bool) -> None:
+        """The checkpoint is first, since it notes that the best model is this run's."""
+        if improved := (validates and workers.leads and (loss := validated()) < progress.best_loss):
+            progress.best_loss = loss
+            progress.written.append(digest.of_weights(run.average.state_dict()))
+        save_checkpoint(out / CHECKPOINT, run, recipe, workers)
+        if improved:
+            save_best(out, run.average)
+
+    if valid_scenes and has_best and progress.mixer != REVISION:
         load_best(out, best := copy_of(run.average))  # its stored loss is of other scenes
         progress.best_loss = validate(best, recipe, valid_scenes, objective.own_loss)["loss"]
         progress.start_loss = None
     progress.mixer = REVISION
+    # The run was killed between the two files, or its model was removed. Or this stage has no steps.
+    if not has_best and (is_spent or workers.by_the_first(lambda: math.isfinite(progress.best_loss))):
+        progress.best_loss = math.inf
+        save(validates=True)
+    if is_spent:
+        return
     if workers.leads and not progress.step:
         progress.start_loss = validated()
-    steps, quiet = range(progress.step, recipe.steps), None if workers.leads else True
-    with (
-        _asked_to_stop() as stop,
-        tqdm(steps, initial=progress.step, total=recipe.steps, unit="step", disable=quiet) as bar,
-    ):
-        for step in bar:
+    steps = range(progress.step, recipe.steps)
+    counted = shown(iter(steps), str(out), "step", None if recipe.seconds else recipe.steps, steps.start)
+    with _asked_to_stop() as stop:
+        for step in counted if workers.leads else steps:
             began = time.perf_counter()
             batch, fresh = feed.chunk(step)
             waited = time.perf_counter() - began
@@ -244,20 +266,16 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
             else:
                 progress.seconds += seconds
             log.step(progress, figures, workers.count * batch.mic.numel() / SAMPLE_RATE, seconds, waited)
-            bar.set_postfix(loss=f"{figures['loss']:.4f}", skipped=progress.skipped, refresh=False)
 
             last = recipe.is_spent(progress.step, progress.seconds)
-            is_due = workers.leads and (last or progress.step % recipe.valid_every == 0)
-            if is_due and (loss := validated()) < progress.best_loss:
-                progress.best_loss = loss
-                save_best(out, run)
+            is_due = last or progress.step % recipe.valid_every == 0
             stopping = (
                 stop.is_set()
                 if workers.count == 1
                 else bool(workers.mean(torch.tensor(float(stop.is_set()), device=device)))
             )
-            if last or stopping or progress.step % recipe.checkpoint_every == 0:
-                save_checkpoint(out / CHECKPOINT, run, recipe, workers)
+            if is_due or stopping or progress.step % recipe.checkpoint_every == 0:
+                save(validates=is_due)
             if last:
                 break
             if stopping:

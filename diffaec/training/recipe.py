@@ -1,9 +1,10 @@
 """A recipe: everything that decides a training run, read from TOML."""
 
 import dataclasses
+import itertools
 import json
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,10 @@ from diffaec.storage.tensor_file import version_problem
 FORMAT_VERSION = 1
 BEST_MODEL = "model.safetensors"
 TABLES = ("model", "loss", "shares")
+DEFAULT_LOSS = {"kl": 1.0}
+FILTER_LOSSES = ("filter_erle", "filter_residual")
+SCENES_WITH_SHARES = ("device", "wild", "hard")
+UNLIMITED_STEPS = 10**9
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Recipe:
     mode: str = one_of("joint", "detached", "separate")
     start: str = ""
     model: dict[str, Any] = field(default_factory=dict)
-    loss: dict[str, float] = field(default_factory=lambda: {"kl": 1.0})
+    loss: dict[str, float] = field(default_factory=DEFAULT_LOSS.copy)
 
     scenes: str = one_of("paper", "varied", "device", "wild", "hard")
     level: str = one_of("scene", "talker")
@@ -42,7 +47,7 @@ class Recipe:
     scene_chunks: int = bounded(25, 1)
     endless_rows: int = bounded(0, 0)
 
-    steps: int = bounded(10_000, 1)
+    steps: int = bounded(10_000, 0)
     optimizer: str = one_of("adam", "soap")
     learning_rate: float = bounded(1e-3, 0)
     warmup_steps: int = bounded(50, 0)
@@ -74,9 +79,9 @@ class Recipe:
                 raise ValueError(f"{name} must be a table, such as [{name}]")
         check_weights(self.loss)
         used = {name for name, weight in self.loss.items() if weight}
-        if used <= {"filter_erle", "filter_residual"} and self.mode != "joint":
+        if used <= set(FILTER_LOSSES) and self.mode != "joint":
             raise ValueError(f"loss.{min(used)} alone trains nothing in {self.mode} mode; add another loss")
-        if self.shares and self.scenes not in ("device", "wild", "hard"):
+        if self.shares and self.scenes not in SCENES_WITH_SHARES:
             raise ValueError(f"[shares] has no effect on the {self.scenes} scenes")
         from_mapping(Shares, self.shares, "shares.")
         if self.cuda_graph and self.recompute_blocks:
@@ -86,8 +91,11 @@ class Recipe:
         if not isinstance(self.stages, list) or not all(isinstance(stage, dict) for stage in self.stages):
             raise ValueError("stages must be a list of tables, each begun by [[stages]]")
         if self.stages:
-            self.each_stage(Path())
+            if not any(stage.steps for stage, _ in self.each_stage(Path())):
+                raise ValueError("steps must be at least 1 in some stage")
         elif not self.start:
+            if self.behind == "start":
+                raise ValueError('behind = "start" needs a starting model: give start, or name a model as behind')
             with torch.random.fork_rng([]):
                 build(self.model)
 
@@ -111,6 +119,27 @@ class Recipe:
                 raise ValueError(f"stage {number}: {error}") from error
         return found
 
+    def with_budget(self, steps: int | None = None, seconds: float | None = None) -> "Recipe":
+        """A budget for the whole run, which its stages share in the proportion of their own. With time alone, no
+        number of steps ends it."""
+        if seconds is not None and not seconds > 0:
+            raise ValueError(f"a budget in seconds must be over 0, got {seconds}")
+        own = [stage for stage, _ in self.each_stage(Path())]
+        by_time = all(stage.seconds for stage in own)
+        lengths = [stage.seconds if by_time else stage.steps for stage in own] if len(own) > 1 else [1]
+        ends = list(itertools.accumulate(lengths, initial=0))
+        shares = []
+        for before, after in itertools.pairwise(ends):
+            share: dict[str, Any] = {}
+            if seconds is not None and after > before:
+                share = {"seconds": seconds * (after - before) / ends[-1], "steps": UNLIMITED_STEPS}
+            if steps is not None:
+                share["steps"] = int(steps * (after / ends[-1]) + 1e-6) - int(steps * (before / ends[-1]) + 1e-6)
+            shares.append(share)
+        if not self.stages:
+            return dataclasses.replace(self, **shares[0])
+        return dataclasses.replace(self, stages=[a | b for a, b in zip(self.stages, shares, strict=True)])
+
     def is_spent(self, step: int, seconds: float) -> bool:
         return step >= self.steps or 0 < self.seconds <= seconds
 
@@ -123,17 +152,62 @@ class Recipe:
         return self.learning_rate * min(1.0, rise, fall)
 
 
+def _why_idle(key: str, stage: Recipe, own: Container[str]) -> str | None:
+    name = key.partition(".")[0]
+    if name in ("scenes", "loose_share", "shares") and "calls" in own:
+        return "the calls are given, and not simulated"
+    if name in ("start", "model", "stages") and "model" in own:
+        return "the model is given"
+    if name in ("steps", "seconds") and name in own:
+        return "the budget is given"
+    if name == "level" and "loss" in own:
+        return "the loss is given"
+    if name == "loose_share" and stage.scenes in SCENES_WITH_SHARES:
+        return f"it is not a setting of the {stage.scenes} scenes"
+    if name == "loss" and key.partition(".")[2] in FILTER_LOSSES and stage.mode != "joint":
+        return f"no gradient passes the filter in {stage.mode} mode"
+    if name == "endless_rows" and stage.slots < 2:
+        return "the only call in play must start cold"
+    return None
+
+
+def refuse_idle_keys(keys: Iterable[str], recipes: Iterable[Recipe], own: Container[str] = ()) -> None:
+    """Raise for a key, or an assignment to one, that has no effect in any stage of any of the recipes.
+
+    `own` holds those of "calls", "model", "loss", "steps" and "seconds" that the user gives in place of the recipe's.
+    """
+    stages = [stage for recipe in recipes for stage, _ in recipe.each_stage(Path())]
+    for key in (each.partition("=")[0].strip() for each in keys):
+        if all(causes := [_why_idle(key, stage, own) for stage in stages]):
+            raise ValueError(f"{key} has no effect here: {causes[0]}")
+
+
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """A table's keys are changed one by one."""
     both = (name for name in TABLES if isinstance(base.get(name), dict) and isinstance(changes.get(name), dict))
     return base | changes | {name: base[name] | changes[name] for name in both}
 
 
+def _over_stages(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`_merged`, with changes that reach every stage: a stage's own value gives way to them."""
+
+    def without(stage: Any, changed: dict[str, Any]) -> Any:
+        if not isinstance(stage, dict):
+            return stage
+        tables = {name for name in TABLES if isinstance(changed.get(name), dict)}
+        kept = {key: value for key, value in stage.items() if key in tables or key not in changed}
+        return {key: without(value, changed[key]) if key in tables else value for key, value in kept.items()}
+
+    if isinstance(values.get("stages"), list):
+        values = values | {"stages": [without(stage, changes) for stage in values["stages"]]}
+    return _merged(values, changes)
+
+
 def parse_value(text: str) -> Any:
     """As TOML, or else as a word without its quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (tomllib.TOMLDecodeError, RecursionError):
         return text
 
 
@@ -148,20 +222,16 @@ def as_assignments(changes: Iterable[tuple[str, Any]]) -> list[str]:
     return found
 
 
-def _override(values: dict[str, Any], assignment: str) -> None:
+def _assigned(values: dict[str, Any], assignment: str) -> dict[str, Any]:
     key, equals, text = assignment.partition("=")
     if not equals:
         raise ValueError(f"--set needs KEY=VALUE, got {assignment!r}")
-    value = parse_value(text)
     table, _, name = key.strip().rpartition(".")
-    target = values.setdefault(table, {}) if table else values
-    if not isinstance(target, dict):
-        raise ValueError(f"--set {assignment}: {table} is not a table")
-    target[name] = value
-    for stage in values["stages"] if isinstance(values.get("stages"), list) else ():
-        holder = stage.get(table) if table and isinstance(stage, dict) else stage
-        if isinstance(holder, dict):
-            holder.pop(name, None)
+    if not table:
+        return _over_stages(_over_stages(values, {name: None}), {name: parse_value(text)})  # a table is replaced whole
+    if table not in TABLES:
+        raise ValueError(f"--set {assignment}: {table} is not one of the tables {', '.join(TABLES)}")
+    return _over_stages({"loss": DEFAULT_LOSS.copy()} | values, {table: {name: parse_value(text)}})
 
 
 def shipped_recipes() -> dict[str, Path]:
@@ -191,6 +261,8 @@ def _read_values(path: Path, extended_by: Sequence[Path] = ()) -> dict[str, Any]
         raise FileError(path, f"is not UTF-8 text (byte {error.start})") from error
     except ValueError as error:
         raise FileError(path, str(error)) from error
+    except RecursionError as error:
+        raise FileError(path, "is nested too deeply") from error
     version = values.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and (problem := version_problem(version, FORMAT_VERSION)):
         raise FileError(path, problem)
@@ -199,7 +271,7 @@ def _read_values(path: Path, extended_by: Sequence[Path] = ()) -> dict[str, Any]
         if not isinstance(base := table.pop("extends", ""), str):
             raise FileError(path, f"extends must be a recipe's name or path, got {base!r}")
         inherited = _read_values(_find(Path(base), path.parent), [*extended_by, path]) if base else {}
-        return _merged({key: value for key, value in inherited.items() if key not in left_out}, table)
+        return _over_stages({key: value for key, value in inherited.items() if key not in left_out}, table)
 
     if isinstance(stages := values.get("stages"), list):
         # A later stage starts from the one before, whatever it extends.
@@ -215,7 +287,7 @@ def read_recipe(path: Path | str | Recipe, overrides: Sequence[str] = ()) -> Rec
     values = dataclasses.asdict(path) if isinstance(path, Recipe) else _read_values(path := _find(Path(path)))
     try:
         for assignment in overrides:
-            _override(values, assignment)
+            values = _assigned(values, assignment)
         return from_mapping(Recipe, values)
     except ValueError as error:
         if isinstance(path, Recipe):

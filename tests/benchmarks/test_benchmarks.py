@@ -74,6 +74,13 @@ def test_the_paper_benchmark_puts_the_oracle_above_an_untrained_network(data, tm
     assert figure.exists()
 
 
+@pytest.mark.slow
+def test_the_scoring_benchmark_times_a_model(data, tmp_path, capsys):
+    tiny("paper", block=256).save(model := tmp_path / "model")
+    assert main(["scoring", "--data", str(data), "--scenes=1", "--seconds=1", "--model", str(model)]) == 0
+    assert float(printed_rows(capsys)[str(model)][0]) > 0
+
+
 def test_the_shortfall_benchmark_changes_one_thing_a_row(data, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(paper_measures, "SECONDS", 2)
     monkeypatch.setattr(shortfall, "SHORT_T60", 0.5)

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import shutil
 import sys
 
 import numpy as np
@@ -13,7 +14,6 @@ from diffaec import PaperCanceller, metrics
 from diffaec.cli import main
 from diffaec.evaluation import peers, score, trace
 from diffaec.evaluation.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
-from diffaec.evaluation.intervals import estimate
 from diffaec.evaluation.measures import MEASURES, scored_part
 from tests.helpers import RATE, demo_call, echo_of, room, speech, tiny
 from tests.models.test_torch_habits import Recurrent
@@ -82,6 +82,7 @@ def test_outputs_score_as_the_system_that_made_them_and_a_missing_one_is_named(t
     calls = write_calls(tmp_path / "calls")
     assert main(["cancel", str(calls), "-o", str(tmp_path / "made"), "--causal"]) == 0
     capsys.readouterr()
+    copies = shutil.copytree(calls, tmp_path / "copies")
     command = [
         "score",
         str(calls),
@@ -90,7 +91,7 @@ def test_outputs_score_as_the_system_that_made_them_and_a_missing_one_is_named(t
         "none",
         "--outputs",
         str(tmp_path / "made"),
-        str(calls),
+        str(copies),
         "--json",
     ]
     assert main(command) == 0
@@ -119,19 +120,56 @@ def test_the_summary_has_paired_differences_in_each_format():
     assert "| not measured | not measured |" in str(scores) and r"a\_1 & b & b $-$ a\_1 \\" in scores.table("latex")
 
 
-def test_the_interval_covers_the_spread_of_seeds_as_well_as_calls():
-    calls = np.random.default_rng(0).standard_normal(400)
-    _, low, high = estimate(np.tile(calls, (3, 1)))
-    assert high - low == pytest.approx(2 * 1.96 / 20, rel=0.15)
-    _, low, high = estimate(calls + np.array([[-1], [0], [1]]))
-    assert high - low > 1
+@pytest.mark.parametrize(
+    ("scenario", "seconds", "start", "stop"),
+    [
+        (FAR_END_ONLY, 16, 0, 16),
+        (FAR_END_ONLY, 24, 12, 24),
+        (DOUBLE_TALK, 12, 0, 12),
+        (DOUBLE_TALK, 35, 25, 35),
+        (NEAR_END_ONLY, 35, 0, 20),
+    ],
+)
+def test_the_scored_part_is_the_challenges(scenario, seconds, start, stop):
+    part = scored_part(scenario, seconds * RATE)
+    assert (part.start, part.stop) == pytest.approx((start * RATE, stop * RATE), abs=1)
 
 
-def test_the_scored_part_is_the_challenges():
-    assert scored_part(FAR_END_ONLY, 10 * RATE) == slice(5 * RATE, 10 * RATE)
-    assert scored_part(DOUBLE_TALK, 12 * RATE) == slice(0, 12 * RATE)
-    assert scored_part(DOUBLE_TALK, 35 * RATE) == slice(25 * RATE, 35 * RATE)
-    assert scored_part(NEAR_END_ONLY, 35 * RATE).start == 15 * RATE
+def test_a_batch_runs_each_call_once_and_gives_what_each_gives_alone():
+    aec, blocks = tiny("paper", block=256), []
+    aec.postfilter.register_forward_hook(lambda _, inputs, output: blocks.append(len(inputs[0])))
+    calls = [
+        {"mic": (ECHO + NEAR)[:samples], "far": FAR[:samples], "near": NEAR[:samples], "echo": ECHO[:samples]}
+        for samples in (7000, 5120, 6001)
+    ]
+    together = score(calls, {"mine": aec}).rows
+    assert blocks == [3] * 29
+    for call, row in zip(calls, together, strict=True):
+        alone = score([call], {"mine": aec}).rows[0]
+        out = aec(torch.tensor(call["mic"]), torch.tensor(call["far"]))
+        assert row["si_sdr_db"] == pytest.approx(metrics.si_sdr(torch.tensor(call["near"]), out.near).item(), abs=0.01)
+        assert row["s_pf_db"] == pytest.approx(alone["s_pf_db"], abs=0.01)
+
+
+def test_dither_is_no_talker_but_a_quiet_recording_has_one_and_erle_has_a_limit():
+    dither = np.random.default_rng(0).integers(-1, 2, 7000).astype(np.float32) / 32768
+    echo, far, near = ECHO[:7000], FAR[:7000], NEAR[:7000]
+    calls = [
+        (echo, far, dither),
+        (near + dither, far, near),
+        ((echo + near) / 1e4, far, near / 1e4),
+        (echo, far, 0 * near),
+    ]
+    rows = score(calls, {"mute": lambda mic, far: 0 * mic}).rows
+    assert [row["scenario"] for row in rows] == [FAR_END_ONLY, NEAR_END_ONLY, DOUBLE_TALK, FAR_END_ONLY]
+    assert rows[-1]["erle_db"] == 60
+
+
+def test_names_stay_text_in_each_format():
+    scores = score([(ECHO[:4000], FAR[:4000], NEAR[:4000])], dict.fromkeys(["=1+1", "_x_ [a](b)", "a|b<c>--"], "none"))
+    assert [row["system"] for row in csv.DictReader(io.StringIO(scores.table("csv")))][0] == "'=1+1"
+    assert r"| =1+1 | \_x\_ [a]\(b) | a\|b\<c\>-- |" in scores.table()
+    assert r"& a\textbar{}b\textless{}c\textgreater{}-{}- &" in scores.table("latex")
 
 
 @pytest.mark.parametrize("name", ["aec3", "speex"])

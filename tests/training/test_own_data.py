@@ -104,7 +104,7 @@ def test_a_run_does_not_resume_from_another_start_or_corpus(data, tmp_path, caps
     for code in (0, 1):
         tiny("paper", width=8 + code).save(tmp_path / "start")
         assert main(command) == code
-    assert "another starting model" in capsys.readouterr().err
+    assert "other starting weights" in capsys.readouterr().err
     shutil.rmtree(tmp_path / "data" / "speech" / "train" / "0")
     assert main(command) == 1
     assert "other data" in capsys.readouterr().err

@@ -39,6 +39,8 @@ def test_a_recipe_extends_another_key_by_key(tmp_path):
         ('scenes = "hard"\nshares.holes = 2', "from 0 to 1"),
         ("shares.holes = 1", "no effect on the paper scenes"),
         ('behind = "default"', "detached"),
+        ('mode = "detached"\nbehind = "start"', "needs a starting model"),
+        pytest.param("x = " + "[" * 5000 + "]" * 5000, "nested too deeply", id="nested"),
         ("cuda_graph = true\nrecompute_blocks = 2", "cannot hold"),
     ],
 )
@@ -46,6 +48,44 @@ def test_a_fault_in_these_keys_is_named(text, words, tmp_path):
     (tmp_path / "mine.toml").write_text(text)
     with pytest.raises(FileError, match=words):
         read_recipe(tmp_path / "mine.toml")
+
+
+def stages_of(recipe):
+    return [stage for stage, _ in recipe.each_stage(Path())]
+
+
+STAGED = "model.width = 4\n[[stages]]\nsteps = 10\nloss = { leak = 1, erle = 2 }\n[[stages]]\nsteps = 30\nclip = 9"
+
+
+def test_keys_beside_extends_reach_the_stages_as_set_does(tmp_path):
+    (tmp_path / "base.toml").write_text(STAGED)
+    (tmp_path / "mine.toml").write_text('extends = "base.toml"\nsteps = 7\nloss = { kl = 1.0, leak = 3 }')
+    first, second = found = stages_of(read_recipe(tmp_path / "mine.toml"))
+    assert (first.steps, second.steps, second.clip, first.loss) == (7, 7, 9, {"kl": 1, "leak": 3, "erle": 2})
+    assert found == stages_of(read_recipe(tmp_path / "base.toml", ["steps=7", "loss.leak=3"]))
+
+
+def test_the_stages_share_a_budget_in_the_proportion_of_their_own(tmp_path):
+    (tmp_path / "mine.toml").write_text(STAGED)
+    recipe = read_recipe(tmp_path / "mine.toml")
+    found = [[stage.steps for stage in stages_of(recipe.with_budget(steps))] for steps in (1, 7, 400)]
+    assert found == [[0, 1], [1, 6], [100, 300]]
+    assert [(stage.seconds, stage.steps) for stage in stages_of(recipe.with_budget(seconds=8))] == [(2, 1e9), (6, 1e9)]
+
+
+@pytest.mark.parametrize(
+    ("words", "key"),
+    [
+        ("--calls=x --set=scenes=wild", "scenes"),
+        ("--calls=x --rooms=x", "--rooms"),
+        ("--data=x --set=scenes=wild --set=loose_share=0.1", "loose_share"),
+        ("--data=x --set=mode=detached --set=loss.filter_erle=1", "loss.filter_erle"),
+        ("--data=x --steps=5 --set=steps=9", "steps"),
+    ],
+)
+def test_a_key_without_effect_is_refused(words, key, tmp_path, capsys):
+    assert main(["train", "joint", "--out", str(tmp_path), "--set=model.width=4", *words.split()]) == 1
+    assert f"{key} has no effect" in capsys.readouterr().err
 
 
 @pytest.mark.slow

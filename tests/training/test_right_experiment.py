@@ -67,7 +67,7 @@ def test_a_model_that_differs_in_no_weight_and_calls_that_differ_in_one_are_refu
     fit(slow, calls, tmp_path)
     with pytest.raises(FileError, match="other parts"):
         fit(fast, calls, tmp_path)
-    with pytest.raises(FileError, match="other calls"):
+    with pytest.raises(FileError, match="other data"):
         fit(slow, [*calls[:5], *triples(1), *calls[6:]], tmp_path)
 
 

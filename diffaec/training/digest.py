@@ -1,11 +1,12 @@
-"""Marks by which a run knows that it is given the same weights, code and data again."""
+"""Short digests of weights, files and code, for a run's record."""
 
 import functools
 import hashlib
 import types
 import uuid
-from collections.abc import Iterator
-from pathlib import PurePath
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,21 @@ _OF_EVERY_MODULE = set(vars(nn.Module()))
 _LIBRARIES = ("diffaec", "torch", "numpy", "builtins")  # their functions and classes are known by name
 
 
-def of_weights(model: nn.Module) -> str:
-    return checksum(states.to_arrays(model.state_dict()))
+def of_weights(weights: Mapping[str, Tensor]) -> str:
+    """In float32, so that a model and its file have the same."""
+    return checksum(states.to_arrays({name: w.float() if w.is_floating_point() else w for name, w in weights.items()}))
+
+
+def of_file(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def of_part_of_file(path: Path) -> str:
+    """Its size and its middle: a corpus is too large to be read whole at each start."""
+    with open(path, "rb") as file:
+        file.seek((size := path.stat().st_size) // 2)
+        return f"{size} {zlib.crc32(file.read(4096)):08x}"
 
 
 def _name(thing: Any) -> str:
@@ -78,7 +92,7 @@ def _contents(thing: Any, with_tensors: bool) -> tuple[str, list[Any]] | None:
 def of_code(thing: Any, with_tensors: bool = True) -> str:
     """Of a function or an object: its code, and the values that it holds or names.
 
-    What cannot be looked into gets a new mark each time, so that it is never taken for the same.
+    What cannot be looked into gets a new digest each time, so that it is never taken for the same.
     """
     digest, seen, pending = hashlib.sha256(), dict[int, Any](), [(thing, 0)]
     while pending:
