@@ -26,12 +26,13 @@ STAGE_BEFORE = "the stage before"
 BUDGET = {"steps", "seconds", "decay_share"}
 PACE = {"precision", "fuse", "recompute_blocks", "workers", "cuda_graph", "valid_every", "checkpoint_every"}
 ELSEWHERE = "choose another --out"
+DEFAULT_BEFORE_RECORDS = "default-3"
 EARLIER_DATA = "data of an earlier release"
 _OTHER = {
     DATA: "other data",
     EARLIER_DATA: "other data",
     START: "other starting weights",
-    FIXED: "another fixed canceller",
+    FIXED: f"another fixed canceller (the `default` of an earlier release has a name such as {DEFAULT_BEFORE_RECORDS})",
     LOSS: "another loss function",
     PARTS: "a model of other parts",
 }
@@ -83,10 +84,20 @@ def _stage(recipe: Recipe, number: int, model: Canceller | None) -> Entries:
         found[START] = None
     elif model is not None or (found["start"] != STAGE_BEFORE and Path(recipe.start).is_file()):
         found[START] = digest.of_weights((load(recipe.start) if model is None else model).state_dict())
-    if (fixed := found["start"] if recipe.behind == "start" else recipe.behind) not in ("", STAGE_BEFORE):
-        arrays, header = MODEL_FILE.read(find_model(fixed))
-        found[FIXED] = digest.of_code([checksum(arrays), header])
+    if fixed := _fixed_in(found):
+        found[FIXED] = _of_fixed(fixed)
     return found
+
+
+def _fixed_in(keys: Entries) -> str:
+    """The name or path of a stage's fixed canceller, unless it has none or that is this run's own result."""
+    fixed = keys["start"] if keys["behind"] == "start" else keys["behind"]
+    return "" if fixed == STAGE_BEFORE else fixed
+
+
+def _of_fixed(model: str) -> str:
+    arrays, header = MODEL_FILE.read(find_model(model))
+    return digest.of_code([checksum(arrays), header])
 
 
 class Record:
@@ -149,6 +160,8 @@ class Record:
         now = self.entries | self.entries["stages"][index] | {EARLIER_DATA: self._data[index].earlier_digest}
         then = stored | stored["stages"][index] if stored else _from_marks(header.get("given", {}))
         then = then | _keys(header["recipe"], index + 1) | {"processes": header["workers"]}
+        if not stored and _fixed_in(then) == "default":
+            then[FIXED] = _of_fixed(DEFAULT_BEFORE_RECORDS)
         by_digest = {
             key for key, weights in (("start", START), ("behind", FIXED)) if then.get(weights) and now.get(weights)
         }

@@ -12,6 +12,7 @@ import torch
 import diffaec
 from diffaec import FileError, progress
 from diffaec.cli import main
+from diffaec.storage.shipped import CHECKPOINT_FILE
 from diffaec.training import loop, train
 from tests.helpers import RATE, agreement, demo_call, tiny
 from tests.training.test_own_data import weights
@@ -93,6 +94,17 @@ def test_a_run_resumes_behind_the_same_canceller_under_any_name_and_behind_no_ot
     next(fixed.parameters()).data /= 2
     fixed.save("fixed")
     assert "another fixed canceller" in command("--steps=3", "--set=behind=fixed", recipe=recipe)
+
+
+@pytest.mark.slow
+def test_a_run_without_a_record_goes_on_behind_the_default_of_its_release(command):
+    recipe = 'mode = "detached"\nstart = "default-3"\nbatch = 1\nchunk_blocks = 4\nscene_chunks = 2\nvalid_scenes = 1\n'
+    assert not command("--steps=1", "--set=fuse=false", "--set=behind=default-3", recipe=recipe)
+    arrays, header = CHECKPOINT_FILE.read(path := "run/checkpoint.safetensors")
+    CHECKPOINT_FILE.write(path, arrays, header | {"recipe": header["recipe"] | {"behind": "default"}})
+    Path("run/run.json").unlink()
+    assert "default-3" in command("--steps=2", "--set=fuse=false", "--set=behind=default", recipe=recipe)
+    assert not command("--steps=2", "--set=fuse=false", "--set=behind=default-3", recipe=recipe)
 
 
 def test_a_damaged_record_is_named(command):
