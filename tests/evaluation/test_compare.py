@@ -87,6 +87,7 @@ def test_a_users_models_are_variants_and_another_under_the_same_name_is_refused(
         small(tmp_path, models=models | {"given": tiny("paper")}, **same)
 
 
+@pytest.mark.slow
 def test_a_resume_keeps_its_scores_and_its_budget_and_sets_other_results_aside(tmp_path, monkeypatch):
     same = {"calls": triples(10), "seeds": 1}
     first, table = small(tmp_path, {"clip": [1]}, steps=2, **same), (tmp_path / "table.md").read_text()

@@ -89,6 +89,7 @@ def test_drift_slides_a_tone_by_its_parts_per_million():
 def test_slowed_speech_keeps_its_top_band(tmp_path):
     (tmp_path / "train").mkdir()
     (tmp_path / "valid").mkdir()
+    (tmp_path / "valid" / "unused.wav").touch()
     soundfile.write(tmp_path / "train" / "white.wav", 0.1 * np.random.default_rng(0).standard_normal(RATE), RATE)
     spectra = torch.fft.rfft(
         varied_excerpts(Dice([0], 20, 8192), Recordings(tmp_path, "train"), [0] * 20, spread_db=0)
