@@ -120,6 +120,11 @@ def run(options: argparse.Namespace) -> None:
         rows.append([name, *errors, str(jiwer.process_words(played, of_echo).hits)])
     words = sum(len(text.split()) for text in said)
     print_table(
-        [f"{len(said)} calls", "word errors in double talk, %", "with noise too, %", f"far-end words transcribed, of {words}"],
+        [
+            f"{len(said)} calls",
+            "word errors in double talk, %",
+            "with noise too, %",
+            f"far-end words transcribed, of {words}",
+        ],
         rows,
     )

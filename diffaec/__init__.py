@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from diffaec.networks.observation import Observation
     from diffaec.recordings import cancel
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Canceller",
     "Controls",

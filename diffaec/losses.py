@@ -46,6 +46,7 @@ BLOCK = 256  # of `Loss`
 QUIETEST_LEVEL = 0.003  # at which `Loss` judges an output whose target is silent
 TALKING = 3e-3  # a frame's power over the scene's level, from which the near end counts as talking
 WAVEFORM_SHARE = 0.015  # of `echo_only`, for each dB
+ECHO_EXCESS, DOMINANT = 5.0, 6.0  # of `echo_only`: that weight, and the power ratio at which half of it applies
 FAINT = 50.0  # a band level of 17 dB
 
 
@@ -210,18 +211,29 @@ def _worst_frames(values: Tensor) -> Tensor:
     return ((2 * torch.log1p(values / 2)).pow(3).mean(-1) + TIP**3) ** (1 / 3) - TIP
 
 
+def _frame_powers(signal: Tensor, block: int) -> Tensor:
+    """The mean power (scenes, frames) of each two blocks in a row."""
+    powers = signal.square().unflatten(-1, (-1, block)).mean(-1)
+    return (powers[:, 1:] + powers[:, :-1]) / 2
+
+
 def echo_only(chunk: Chunk) -> Tensor:
-    """`compressed`, `leak` and `erle` of the echo-only result, whose target is the talker with the room's noise."""
+    """`compressed` and `erle` of the echo-only result, whose target is the talker with the room's noise.
+
+    An excess counts for more in frames that the echo dominates. Echo that no filter fits would else pass for noise.
+    """
     assert chunk.noise is not None
     room = replace(chunk, out=chunk.out._replace(near=chunk.details.echo_only), near=chunk.near + chunk.noise)
-    return compressed(room) + leak(room) + WAVEFORM_SHARE * erle(room)
+    block, (magnitude, _, true_magnitude, _) = chunk.stft.block, room.compressed
+    echo, rest = (_frame_powers(signal[:, :-block] / chunk.level, block) for signal in (chunk.echo, room.near))
+    excess = (magnitude - true_magnitude).relu().square().mean(-1) * echo / (echo + DOMINANT * rest + 1e-12)
+    return compressed(room) + ECHO_EXCESS * excess.mean() + WAVEFORM_SHARE * erle(room)
 
 
 def speech_probability(chunk: Chunk) -> Tensor:
     """The cross-entropy of the speech probability, against whether the talker is within 25 dB of the scene's level."""
     said = chunk.details.speech_probability
-    powers = (chunk.near / chunk.level).square().unflatten(-1, (-1, chunk.stft.block)).mean(-1)
-    talks = (powers[:, 1:] + powers[:, :-1]) / 2 > TALKING
+    talks = _frame_powers(chunk.near / chunk.level, chunk.stft.block) > TALKING
     return -(torch.where(talks, said, 1 - said) + 1e-6).log().mean()
 
 

@@ -97,9 +97,9 @@ def align(state: DelayState, evidence: Evidence, lead: int) -> tuple[Alignment, 
     just_ahead = (after.peak - 1).clamp_min(0)
     after = after._replace(early=just_ahead.clamp_max(lead - 1))
     lags, moved = torch.cat([blocks_behind(after), just_ahead, leader], -1), blocks_behind(after) - blocks_behind(state)
-    frames = (frames_at(after.far_blocks, lags) * evidence.credit.unsqueeze(-1)).split([1, 2], -2)
+    for_filter, frames = (frames_at(after.far_blocks, lags) * evidence.credit.unsqueeze(-1)).split([1, 2], -2)
     all_cues = torch.cat([cues(state, after, moved), *evidence.cues], -1)
-    return Alignment(*frames, lags, moved, all_cues, evidence.coherences, evidence.credit), after
+    return Alignment(for_filter, frames, lags, moved, all_cues, evidence.coherences, evidence.credit), after
 
 
 def cues(before: DelayState, after: DelayState, moved: Tensor) -> Tensor:

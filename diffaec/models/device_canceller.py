@@ -47,6 +47,7 @@ NETWORKS = {"bands": BandPostfilter, "tokens": TokenNetwork}
 EARLIER_DEFAULTS = {
     "default-1": {"decay_profile": (10, 1), "postfilter.encode.weight": (192, 389)},
     "default-2": {"decay_profile": (16, 1), "postfilter.encode.weight": (192, 685)},
+    "default-3": {"decay_profile": (24, 1), "postfilter.out.weight": (12, 16, 1)},
 }
 
 

@@ -153,20 +153,17 @@ class NetworkObjective(Objective):
         with torch.autocast(error.device.type, torch.bfloat16, enabled=self.mixed_precision):
             decision, state = run_network(aec.network, seen, state)
         speech, echo_only, controls, probability = completed(decision, seen)
-        (near, *room), after = zip(
-            *(
-                aec.stft.synthesise_all((mask * spectrum).transpose(0, 1), overlap)
-                for (mask, spectrum), overlap in zip((speech, echo_only), overlaps, strict=False)
-            ),
-            strict=True,
-        )
+        made = [
+            aec.stft.synthesise_all((mask * spectrum).transpose(0, 1), overlap)
+            for (mask, spectrum), overlap in zip((speech, echo_only), overlaps, strict=False)
+        ]
         error = error.transpose(0, 1).flatten(1)
-        out: Any = Output(near, error, batch.mic - error, speech.mask.transpose(0, 1))
-        out = Details(*out, *room, probability[..., 0].T) if room else out
+        fields = made[0][0], error, batch.mic - error, speech.mask.transpose(0, 1)
+        out = Details(*fields, made[1][0], probability[..., 0].T) if len(made) > 1 else Output(*fields)
         loss = weigh_losses(self.recipe, aec, out, batch, carry.error, self.own_loss)
         for own, other in zip(controls, taught, strict=True):
             loss = loss + IMITATION * (own / other).log().square().mean()
-        return loss, Carry((state, *after), error[:, -aec.config.block :])
+        return loss, Carry((state, *(overlap for _, overlap in made)), error[:, -aec.config.block :])
 
     def forward(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:
         return self._chunk(batch, carry)

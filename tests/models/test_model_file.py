@@ -80,7 +80,7 @@ def test_loading_leaves_the_random_numbers_alone():
 
 
 def test_shipped_weights_fit_a_wheel_of_40_mb():
-    assert set(SHIPPED) == {"default", "default-1", "default-2", "paper", "paper-joint"}
+    assert set(SHIPPED) == {"default", "default-1", "default-2", "default-3", "paper", "paper-joint"}
     assert sum(path.stat().st_size for path in SHIPPED.values()) < 39e6
 
 

@@ -30,7 +30,9 @@ def room_sounds():
     """Hiss, a motor, and plucked notes."""
     dice = Dice([0], 1, SECONDS * RATE)
     pitch = 220 * 2 ** ((dice.time // 0.25 * 5 % 12) / 12)
-    notes = sum(torch.sin(2 * torch.pi * k * pitch * dice.time) / k for k in range(1, 6)) * (-12 * (dice.time % 0.25)).exp()
+    notes = (
+        sum(torch.sin(2 * torch.pi * k * pitch * dice.time) / k for k in range(1, 6)) * (-12 * (dice.time % 0.25)).exp()
+    )
     sounds = torch.cat([dice.white(), effects.hum(dice), notes[None]])
     return 0.04 * sounds / sounds.std(-1, keepdim=True)
 

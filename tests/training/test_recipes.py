@@ -111,8 +111,9 @@ def test_each_shipped_model_has_a_recipe_that_ends_in_its_config(name):
 
 
 def test_the_loss_for_other_loops_has_the_default_models_weights():
+    inner = "filter_erle", "echo_only", "speech_probability"
     last = read_recipe(Path("reproduce/default")).each_stage(Path())[-1][0]
-    assert {name: weight for name, weight in last.loss.items() if name != "filter_erle"} == losses.DEFAULT_WEIGHTS
+    assert {name: weight for name, weight in last.loss.items() if name not in inner} == losses.DEFAULT_WEIGHTS
 
 
 @pytest.mark.parametrize(("block", "partitions"), [(128, 48), (160, 38)])

@@ -11,7 +11,7 @@ import scipy.fft
 import torch
 
 import diffaec
-from diffaec import FileError, Output, losses
+from diffaec import FileError, Details, Output, losses
 from diffaec.dsp.framing import Stft
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Dice
@@ -122,7 +122,8 @@ def test_each_loss_is_lowest_for_the_truth(name):
         left = gain * (near + (1 - removed) * echo)
         error = near + (1 - removed) * echo
         out = Output(left[:, :-32], error[:, 32:], removed * echo[:, 32:], torch.full((2, 10, 33), gain))
-        return losses.LOSSES[name](losses.Chunk(stft, out, near, echo, error[:, :32], torch.ones(2, 1)))
+        out = Details(*out, out.near, torch.tensor([[gain], [1 - gain]]).expand(2, 10))
+        return losses.LOSSES[name](losses.Chunk(stft, out, near, echo, error[:, :32], torch.ones(2, 1), 0 * near))
 
     assert loss(1, 1.0) <= 1e-6
     assert loss(1, 1.0) < loss(0.5, 0.5) - 1e-3
@@ -138,6 +139,18 @@ def test_disturbance_minds_an_added_sound_more_than_a_missing_one_and_ignores_wh
 
     assert disturbance(tone + other + hiss, tone + hiss) > 1.5 * disturbance(tone + hiss, tone + other + hiss) > 0.1
     assert disturbance(1.2 * (tone + hiss), tone + hiss) < 0.01
+
+
+def test_the_echo_only_loss_wants_the_noise_kept_and_minds_an_excess_most_where_the_echo_dominates():
+    near, noise, echo = torch.randn(3, 1, 21 * 32)
+
+    def loss(result, echo):
+        out = Details(*[result[:, :-32]] * 6)
+        return losses.echo_only(losses.Chunk(Stft(32), out, near, echo, near[:, :32], torch.ones(1, 1), noise))
+
+    assert loss(near + noise, echo) < loss(near, echo) - 0.1
+    more, less = (loss(gain * (near + noise), 30 * echo) - loss(gain * (near + noise), 0 * echo) for gain in (2, 0.5))
+    assert more > less + 0.1
 
 
 def test_leak_counts_only_frames_without_the_talker():

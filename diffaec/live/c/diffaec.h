@@ -19,7 +19,7 @@
 extern "C" {
 #endif
 
-#define DIFFAEC_VERSION "0.2.0"
+#define DIFFAEC_VERSION "0.3.0"
 #define DIFFAEC_DECLINED "is not for this native engine"
 
 typedef struct diffaec_model diffaec_model;
