@@ -1,6 +1,7 @@
 """Which legs of a route are echo, and which are chance, or the talker's own voice coming back in the far end."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from diffaec.recordings.spool import Reader, Spool
 
 CLEAR, LIKELY = 7.0, 4.0  # strengths of a leg: enough alone, and enough with an exact offset
 LONGEST_SIDETONE = 1000  # samples
+SAME_GAIN = 4.0  # dB
 ROUND_TRIP = (2, int(2.5 * SECOND))  # frames by which a voice that returns may be ahead of the echo
 
 
@@ -38,6 +40,12 @@ class Match:
         return self.direction <= 0 and -ROUND_TRIP[1] < self.leg.offset < 0
 
 
+class _Levels(NamedTuple):
+    gain: float  # dB from the far end to the microphone
+    only_far: int  # loud frames of the far end that the microphone lacks
+    only_mic: int
+
+
 @dataclass(frozen=True)
 class Matcher:
     mic: Reader
@@ -62,8 +70,7 @@ class Matcher:
         match = self.match(leg._replace(offset=leg.offset + ROUND_TRIP[0] + 1 + int(later.argmax())))
         return match if match.is_real and match.direction > 0 else None
 
-    def _unmatched(self, leg: Leg) -> tuple[int, int]:
-        """How many loud frames of the far end, and of the microphone, the other signal lacks."""
+    def _levels(self, leg: Leg) -> _Levels:
         count = min(leg.stop - leg.start, int(120 * SECOND))
         far, mic = (
             self.far_shapes.read(leg.start, count)[:, -1],
@@ -71,9 +78,10 @@ class Matcher:
         )
         far_loud, mic_loud = (level > np.percentile(level, 95) - 12 for level in (far, mic))
         if not (far_loud & mic_loud).any():
-            return 0, 0
-        excess = far - mic - np.median((far - mic)[far_loud & mic_loud])
-        return int((far_loud & (excess > 18)).sum()), int((mic_loud & (excess < -18)).sum())
+            return _Levels(np.nan, 0, 0)
+        gain = float(np.median((mic - far)[far_loud & mic_loud]))
+        excess = far + gain - mic
+        return _Levels(gain, int((far_loud & (excess > 18)).sum()), int((mic_loud & (excess < -18)).sum()))
 
     def echoes(self) -> tuple[list[Match], bool]:
         """The matches that are echo, and whether any other ran from the microphone to the far end."""
@@ -87,11 +95,17 @@ class Matcher:
             elif behind := self._echo_behind(match.leg):
                 found.append(last_sure := behind)
                 returned = True
+            elif not match.direction and found and self._takes_over(match, found[-1]):
+                found.append(match)
             elif match.direction < 0 or self._is_ahead(match, last_sure, matches[index + 1 : index + 2]):
                 returned = True
             else:
                 found.append(match)
         return found, returned
+
+    def _takes_over(self, match: Match, echo: Match) -> bool:
+        """Whether it is that echo, after lost samples. A voice that returned as loud would have had its own echo."""
+        return abs(self._levels(match.leg).gain - self._levels(echo.leg).gain) < SAME_GAIN
 
     def _is_ahead(self, match: Match, before: Match | None, after: list[Match]) -> bool:
         """Whether a match with no room is a round trip ahead of an echo. A faint echo may hide its room."""
@@ -104,6 +118,6 @@ class Matcher:
         if plain and any(ahead_of(other.leg.offset) for other in rooms):
             return True
         # An echo repeats all of the far end, and a voice that returns repeats all of the microphone.
-        only_far, only_mic = self._unmatched(match.leg)
+        _, only_far, only_mic = self._levels(match.leg)
         is_sidetone = plain and -LONGEST_SIDETONE < match.offsets[0].samples < -2 and only_mic < 10
         return bool(is_sidetone or (ahead_of(0) and only_far > 20 + 3 * only_mic))

@@ -10,7 +10,7 @@ from diffaec.recordings.spool import Reader
 REACH = 1024  # lags to either side; the peak is sought in the inner part, and the rest shows the room
 SEARCHED = 384
 SEGMENT = (1 << 14) - 2 * REACH  # 0.9 s, over which 500 ppm move the echo by 7 samples
-DIRECT = 32
+DIRECT, ARRIVAL = 32, 96
 FOUND = 7.0  # deviations above chance
 
 
@@ -22,6 +22,12 @@ class Offset:
     before: float  # the correlation's power over 40 ms before the peak, likewise
     after: float  # and after it, where a room's response lies
     identical: bool
+
+
+def _ringing(scores: np.ndarray) -> float:
+    """Their mean power without the strongest arrival, which may be the direct sound of a second loudspeaker."""
+    powers = np.square(scores)
+    return float(powers.sum() - np.convolve(powers, np.ones(ARRIVAL)).max()) / (len(powers) - ARRIVAL)
 
 
 def find_offset(mic: Reader, far: Reader, start: int, count: int, guess: int) -> Offset | None:
@@ -43,7 +49,7 @@ def find_offset(mic: Reader, far: Reader, start: int, count: int, guess: int) ->
         at=start + float(energies @ np.arange(count, dtype=np.float32) / energies.sum()),
         samples=lag + float(fraction),
         strength=float(scores[peak]),
-        before=float(np.mean(scores[peak - tail : peak - DIRECT] ** 2)),
-        after=float(np.mean(scores[peak + DIRECT + 1 : peak + tail + 1] ** 2)),
+        before=_ringing(scores[peak - tail : peak - DIRECT]),
+        after=_ringing(scores[peak + DIRECT + 1 : peak + tail + 1]),
         identical=bool(abs(lag) < 2 and abs(same @ played) > 0.99 * np.linalg.norm(same) * np.linalg.norm(played)),
     )

@@ -29,6 +29,10 @@ NARROW = (-int(30 * SECOND), int(80 * SECOND))  # and while the echo is plain
 PLAIN = 0.08  # likeness per frame
 AS_STRONG = 0.6  # a repeat of a phrase fits at least so well, though its frames fall half a hop apart
 SETTLING = 40 * SECOND  # of the far end's sound, before the search may narrow
+LOST = 12  # steps, or 3 s, in which a leg that does not fit is searched again
+FAINT, FOUND = 3.0, 7.0  # strengths over that time
+SEARCHES = 3  # since a leg that one finds may lose its echo too
+FARTHEST = int(5 * SECOND)  # of that search, to either side
 CHANCE = 0.2  # the deviation of a sum of likenesses, per root of the far end's frames
 
 
@@ -153,11 +157,64 @@ def _nearest_repeat(mics: Spool, fars: Spool, leg: Leg, before: int) -> Leg:
     for start in {leg.start, max(leg.start, leg.stop - int(60 * SECOND))}:
         found = strengths(mics, fars, Leg(start, leg.stop, lowest), len(offsets) - 1)
         fits &= found > max(5, AS_STRONG * found[leg.offset - lowest])
+    return leg._replace(offset=int(offsets[_nearest(found, fits, before - lowest)])) if fits.any() else leg
+
+
+def _nearest(found: np.ndarray, fits: np.ndarray, place: int) -> int:
+    """The index of that peak of the strengths `found` which `fits`, and is nearest to `place`."""
     rivals = np.flatnonzero(fits)
-    if not len(rivals):
-        return leg
-    nearest = rivals[np.abs(rivals - rivals[np.abs(offsets[rivals] - before).argmin()]) <= SAME]
-    return leg._replace(offset=int(offsets[nearest[found[nearest].argmax()]]))
+    nearest = rivals[np.abs(rivals - rivals[np.abs(rivals - place).argmin()]) <= SAME]
+    return int(nearest[found[nearest].argmax()])
+
+
+def _fit(mics: Spool, fars: Spool, leg: Leg) -> np.ndarray:
+    """For each step of a leg (2, steps): the likeness at its offset or next to it, and the far end's weight."""
+    steps = []
+    for start in range(leg.start, leg.stop, 16 * BATCH):
+        count = -(-min(16 * BATCH, leg.stop - start) // STEP) * STEP
+        far, mic = fars.read(start, count)[:, :BANDS], mics.read(start + leg.offset - 1, count + 2)[:, :BANDS]
+        others = (mic[:-2], mic[1:-1], mic[2:], far)
+        sums = np.array([(far * other).reshape(-1, STEP * BANDS).sum(-1) for other in others])
+        steps.append([sums[sums[:3].sum(-1).argmax()], sums[3]])
+    return np.concatenate(steps, -1)
+
+
+def _searched_again(mics: Spool, fars: Spool, leg: Leg) -> list[Leg]:
+    """Where the far end plays for seconds with no echo at a leg's offset, the nearest offset that has one.
+
+    The route misses such a jump where a phrase that repeats has lured it away.
+    """
+    if leg.stop - leg.start < LOST * STEP:
+        return [leg] * (leg.start < leg.stop)
+    own, weights = _fit(mics, fars, leg)
+    sums, played = (np.convolve(values, np.ones(LOST), "valid") for values in (own, weights))
+    strength = sums / (CHANCE * np.sqrt(played + 1))
+    fitting, offsets = np.flatnonzero(strength > FOUND), leg.offset + np.arange(-FARTHEST, FARTHEST + 1)
+
+    def around(step: int, steps: int) -> np.ndarray:
+        start = leg.start + step * STEP
+        return strengths(mics, fars, Leg(start, min(leg.stop, start + steps * STEP), int(offsets[0])), 2 * FARTHEST)
+
+    for step in np.flatnonzero((strength < FAINT) & (played > LOST))[:: LOST // 2].tolist():
+        found = around(step, 3 * LOST)  # the first seconds may be those whose echo was lost
+        if found.max() > FOUND and len(fitting):  # an offset that also fits where this one does is only a repeat
+            distances = np.abs(fitting - step)
+            near = fitting[distances <= distances.min() + 2 * LOST]
+            best = int(near[strength[near].argmax()])
+            found *= around(best, LOST) < AS_STRONG * strength[best]
+        if found.max() <= FOUND:
+            continue
+        offset = int(offsets[_nearest(found, found > max(FOUND, found.max() / 3), FARTHEST)])
+        ahead = np.cumsum(np.append(0, _fit(mics, fars, leg._replace(offset=offset))[0] - own))
+        ahead[0], ahead[-1] = ahead[0] - JUMP_COST, ahead[-1] + JUMP_COST  # at the leg's ends there is no new jump
+        first, last = int(ahead[: step + LOST].argmin()), step + LOST + int(ahead[step + LOST :].argmax())
+        if ahead[last] - ahead[first] > 2 * JUMP_COST:
+            start, stop = leg.start + first * STEP, min(leg.stop, leg.start + last * STEP)
+            legs = [leg._replace(stop=start), Leg(start, stop, offset)]
+            return [each for each in legs if each.start < each.stop] + _searched_again(
+                mics, fars, leg._replace(start=stop)
+            )
+    return [leg]
 
 
 def find_route(mics: Spool, fars: Spool) -> list[Leg]:
@@ -188,4 +245,9 @@ def find_route(mics: Spool, fars: Spool) -> list[Leg]:
         if heard > SETTLING:
             near = around(sure, (max(WIDE[0], min(0, trellis.lowest - sure) + NARROW[0]), NARROW[1]))
             trellis.move_to(near if plain else around(sure, WIDE))
-    return _without_detours(mics, fars, trellis.legs(fars.frames))
+    legs = _without_detours(mics, fars, trellis.legs(fars.frames))
+    for _ in range(SEARCHES):
+        if (mended := [part for leg in legs for part in _searched_again(mics, fars, leg)]) == legs:
+            break
+        legs = _without_detours(mics, fars, mended)
+    return legs

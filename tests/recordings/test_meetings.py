@@ -200,3 +200,25 @@ def test_a_talker_who_answers_a_far_end_that_has_fallen_silent_is_no_such_echo(c
     noise = hum * echo_of(np.random.default_rng(0).standard_normal(len(far), np.float32), 3)
     _, report = clean(echo_of(far, delay=700) + talker + noise, far)
     assert not report.warnings and report.echo_removed_db > (20 if hum else 30)
+
+
+def test_a_microphone_may_lose_samples_while_the_far_end_repeats_itself(clean):
+    far = np.resize(speech(0, 5), 40 * RATE)
+    echo = np.delete(echo_of(far, delay=700), at(26, 26.9))
+    out, report = clean(echo + np.pad(2 * speech(99, 3), (len(echo) - 3 * RATE, 0)), far)
+    assert [step.delay_ms for step in report.offsets] == pytest.approx([43.75, -856.25], abs=0.2)
+    assert loss_db(echo[at(27, 36)], out[at(27, 36)]) > 30
+
+
+def test_an_echo_with_no_room_that_jumps_ahead_of_the_far_end_is_still_the_echo(clean):
+    far = speech(0, 14)
+    report = clean(np.delete(late(far, 0.04), at(6, 6.05)), far)[1]
+    assert [step.delay_ms for step in report.offsets] == pytest.approx([40, -10], abs=0.2)
+
+
+@pytest.mark.parametrize("seconds", [0.01, 0.025])
+def test_a_softer_echo_before_the_main_one_is_no_sign_of_swapped_files(clean, seconds):
+    far = speech(22, 6)
+    dry = 0.3 * echo_of(far) + far
+    report = clean(late(dry, 0.2) + 0.5 * late(dry, 0.2 - seconds), far)[1]
+    assert not report.warnings and report.delay_ms == pytest.approx(200, abs=0.2)
