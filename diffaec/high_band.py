@@ -50,9 +50,9 @@ def top_gain(near_power: Array, mic_power: Array) -> Array:
 
 def _slope(xy: Array, xx: Array, yy: Array, x: Array, y: Array, count: Array) -> Array:
     """Of y over x, from their sums; but 0 unless the two rise and fall together. A far end's hiss predicts nothing."""
-    xy, xx, yy, x, y = (total / (count + 1e-3) for total in (xy, xx, yy, x, y))
+    xy, xx, yy, x, y = (total / (count + 1e-6) for total in (xy, xx, yy, x, y))
     explained = (xy - x * y).clip(0, None) ** 2 / ((1.01 * xx - x * x) * (1.01 * yy - y * y) + TINY**2)
-    return xy / (xx + TINY) * (3 * explained - 0.3).clip(0, 1)
+    return xy / (xx + TINY) * (3 * explained - 0.3).clip(0, 1) * count.clip(None, 1)  # less than a frame shows nothing
 
 
 class HighBand:
@@ -72,7 +72,11 @@ class HighBand:
         self._lags = -(-REACH_SECONDS * rate // (self.hop * LAG_STEP)) * LAG_STEP
         band = np.searchsorted(EDGES, np.arange(self.hop + 1) * rate / (2 * self.hop), "right") - 1
         self._window = constant(np.sin(np.pi * np.arange(2 * self.hop) / (2 * self.hop)))
-        self._to_bands = constant(1.0 * (band[:, None] == np.arange(len(EDGES))))
+        to_bands = 1.0 * (band[:, None] == np.arange(len(EDGES)))
+        self._to_bands = dict.fromkeys(("far", "near"), constant(to_bands))
+        self._to_bands["mic"] = constant(
+            to_bands * np.where(band == TOP, passed**2, 1)[:, None]
+        )  # as the canceller has it
         self._to_bins = constant((band.clip(TOP + 1) == np.arange(TOP + 1, len(EDGES))[:, None]) * (1 - passed))
         ages = np.arange(1, MOST_FRAMES + 1)[:, None] - np.arange(MOST_FRAMES + 1)
         self._fading = constant(np.where(ages >= 0, MEMORY ** ages.clip(0), 0))
@@ -107,7 +111,7 @@ class HighBand:
         hops = self._after(state, name, signal).reshape(len(signal), -1, self.hop)
         frames = self._xp.concatenate([hops[:, :-1], hops[:, 1:]], -1)
         spectra = self._xp.fft.rfft(frames * (2 * self.hop * self._window), norm="forward")  # NumPy's fast way
-        return spectra, (spectra.real**2 + spectra.imag**2) @ self._to_bands
+        return spectra, (spectra.real**2 + spectra.imag**2) @ self._to_bands[name]
 
     def far_powers(self, state: State, far: Array) -> Array:
         """(calls, frames, bands), for `process`."""
@@ -132,8 +136,9 @@ class HighBand:
         """(calls, frames, upper bands), from the three signals' powers in the bands."""
         calls, frames, _ = mic.shape
         mics, fars = self._after(state, "mic_powers", mic), self._after(state, "far_powers", far)
-        kept = top_gain(near[..., TOP, None], mics[:, BEHIND:-BEHIND, TOP, None])
-        removed = (1 - kept) ** 4
+        top = mics[:, BEHIND:-BEHIND, TOP, None]
+        kept = top_gain(near[..., TOP, None], top)
+        removed = (1 - kept) ** 4 * top / (top + TINY)  # the silence before a call teaches nothing
 
         peaks = self._lag(state, mics, fars, removed) + self._count[:frames] + len(SPREAD) + 1
         places = (peaks[..., None] + 1 - self._count[: len(SPREAD)]).swapaxes(1, 2)

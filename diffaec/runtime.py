@@ -18,13 +18,14 @@ class Stream(StreamBase):
         sample_rate: of the microphone and the result, from 8000 to 96000 Hz.
         far_rate: of the far end, if that has another.
         far_channels: 2 for a stereo far end, whose chunks are (time, 2) or interleaved bytes. By default the model's.
-        hold_ms: holds the microphone back, for a far end that arrives after its echo.
-        comfort_noise: false gives silence where all is removed, as a recogniser prefers.
+        hold_ms: holds the microphone back by just so much, which fixes the latency. By default a single call is held
+            only if its far end turns out to arrive after its echo.
+        noise_reduction_db: the most by which the room is lowered; 0 removes only the echo. By default the model's.
+        comfort_noise: false gives silence in its place, as a recogniser prefers, with a model that has any.
         queue_seconds: the most that `play` holds.
         engine: "native" or "torch", to insist on one for a model file.
 
     Attributes:
-        latency: by how many samples the result is later than the microphone.
         engine: the one that runs: "native", "onnx" or "torch".
     """
 
@@ -36,10 +37,11 @@ class Stream(StreamBase):
         sample_rate: int = 16000,
         far_rate: int | None = None,
         far_channels: int | None = None,
-        hold_ms: float = 0,
+        hold_ms: float | None = None,
+        noise_reduction_db: float | None = None,
         comfort_noise: bool = True,
         queue_seconds: float = QUEUE_SECONDS,
         engine: str | None = None,
     ) -> None:
         opened = open_engine(path, comfort_noise, engine, threads)
-        super().__init__(opened, sample_rate, hold_ms, queue_seconds, far_rate, far_channels)
+        super().__init__(opened, sample_rate, hold_ms, queue_seconds, far_rate, far_channels, noise_reduction_db)

@@ -101,9 +101,9 @@ class _Disguised:
         return _Disguised(self.engine.reconfigured(**changes))
 
 
-def through_python(**settings):
-    """A stream of `default` that takes the way of the torch and ONNX engines, in a fraction of their time."""
-    return StreamBase(_Disguised(NativeEngine(SHIPPED["default"])), **settings)
+def through_python(model="default", **settings):
+    """A stream that takes the way of the torch and ONNX engines, in a fraction of their time."""
+    return StreamBase(_Disguised(NativeEngine(SHIPPED[model])), **settings)
 
 
 def call_with_path_change(seconds=16):

@@ -32,13 +32,14 @@ def test_a_model_and_a_stream_state_give_what_they_gave(kind):
 
 @pytest.mark.parametrize("engine", ["native", "torch"])
 @pytest.mark.parametrize("rate", [8000, 44100])
-@pytest.mark.parametrize("folder", ["second-release", "2"])
+@pytest.mark.parametrize("folder", ["second-release", "2", "3"])
 def test_a_stream_state_at_another_rate_gives_what_it_gave(folder, rate, engine):
     stream = Stream(VERSION_1 / "device.safetensors", sample_rate=rate, hold_ms=5, engine=engine)
     stream.restore(VERSION_1.parent / folder / f"device-at-{rate}.safetensors")
     out = stream.process(*(soxr.resample(x[8 * RATE : 9 * RATE], RATE, rate)[5001:7001] for x in demo_call()))
     expected = np.load(VERSION_1.parent / folder / "device-at-rates.npz")[str(rate)]
-    if folder == "second-release" and rate > RATE:  # which had another gain above 6.5 kHz
+    if folder != "3" and rate > RATE:  # those releases had other gains above 6.5 kHz
+        assert folder == "second-release" or agreement(expected, out) > 30
         expected, out = (soxr.resample(signal * np.hanning(2000), rate, 12000) for signal in (expected, out))
     assert agreement(expected, out) > 50
 

@@ -7,7 +7,6 @@ import pytest
 import soxr
 
 from diffaec.runtime import Stream
-from diffaec.storage.shipped import SHIPPED
 from tests.helpers import RATE, agreement, demo_call, loss_db
 
 STORED = Path(__file__).parent / "stored" / "third-release"
@@ -16,7 +15,7 @@ CALL = [signal[5 * RATE : 8 * RATE] for signal in demo_call()]
 
 @pytest.mark.parametrize("engine", ["native", pytest.param("torch", marks=pytest.mark.slow)])
 def test_default_3_goes_on_from_a_state_as_default_did(engine):
-    stream = Stream("default-3" if "default-3" in SHIPPED else "default", engine=engine)
+    stream = Stream("default-3", engine=engine)
     stream.restore(STORED / "default-after-5-s.safetensors")
     assert agreement(np.load(STORED / "default-near.npy"), stream.process(*CALL)[-8000:]) > 50
 
@@ -36,7 +35,9 @@ def test_a_stream_state_at_two_rates_gives_what_it_gave(engine):
     stream.restore(STORED / "device-at-48000.safetensors")
     rates = zip(demo_call(), (48000, 24000), strict=True)
     mic, far = (soxr.resample(x[8 * RATE : 9 * RATE], RATE, rate)[rate // 8 :][: rate // 16] for x, rate in rates)
-    assert agreement(np.load(STORED / "device-at-48000.npy"), stream.process(mic, far)) > 50
+    results = np.load(STORED / "device-at-48000.npy"), stream.process(mic, far)
+    assert agreement(*results) > 20  # that release's gain above 6.5 kHz was up to 1 dB lower
+    assert agreement(*(soxr.resample(result * np.hanning(3000), 48000, 12000) for result in results)) > 50
 
 
 def test_an_export_gives_what_its_model_gave():

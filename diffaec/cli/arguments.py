@@ -7,6 +7,7 @@ from pathlib import Path
 
 from diffaec import __version__
 from diffaec.audio.pcm import FORMATS as PCM_FORMATS
+from diffaec.config import NOISE_REDUCTION_DB
 
 CANCEL_FORMS = """\
 forms:
@@ -39,6 +40,13 @@ def _milliseconds(text: str) -> float:
         if abs(float(text)) < 1e9:
             return float(text)
     raise argparse.ArgumentTypeError(f"expected milliseconds, such as 250 or -1200.5; got {text!r}")
+
+
+def _decibels(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected decibels from 0, such as 12 or inf; got {text!r}")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -145,10 +153,16 @@ def make_parser() -> argparse.ArgumentParser:
             "--model",
             default="default",
             metavar="NAME_OR_PATH",
-            help="default, default-1, default-2, paper, paper-joint or a file",
+            help="default, default-1, default-2, default-3, paper, paper-joint or a file",
         )
     for verb in (cancel, export):
         verb.add_argument(
-            "--no-comfort-noise", dest="comfort_noise", action="store_false", help="silence where all is removed"
+            "--noise-reduction",
+            type=_decibels,
+            metavar="DB",
+            help=f"the most by which the room is lowered; 0 removes only the echo; default: {NOISE_REDUCTION_DB:g}",
+        )
+        verb.add_argument(
+            "--no-comfort-noise", dest="comfort_noise", action="store_false", help="for a model that adds any"
         )
     return parser

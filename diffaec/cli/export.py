@@ -14,6 +14,11 @@ def export(options: argparse.Namespace) -> int:
     protect([Path(options.model)], options.output)
     aec = load(options.model)
     aec.comfort_noise = options.comfort_noise
+    if options.noise_reduction is not None:
+        try:
+            aec.noise_reduction_db = options.noise_reduction
+        except ValueError as error:
+            raise FileError(options.model, str(error)) from error
     try:
         exporter.export(aec, options.output)
     except ModuleNotFoundError as error:

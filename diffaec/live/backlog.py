@@ -53,6 +53,11 @@ class Backlog:
         self._heard = self._hops = self._known = self._expected = self.skipped = 0
         self._shortest = [0, 0]  # the queue's length, in this spell and the last
 
+    @property
+    def skippable(self) -> int:
+        """The frames that have lately stayed queued."""
+        return min(self._shortest)
+
     def take(self, mic: np.ndarray, count: int) -> np.ndarray:
         """`count` frames of the far end for these samples of the microphone, with silence where there are none."""
         far, done, given = np.zeros((count, self._settings.far_channels), np.float32), 0, 0
@@ -82,7 +87,7 @@ class Backlog:
             self._score(first)
             if (place := self._best_place()) is not None:
                 lead = ((first + place) * HOP / RATE - head / rate) * rate  # of what is heard, over the head
-                skip = min(*self._shortest, int(lead + WANTED_DELAY * rate))
+                skip = min(self.skippable, int(lead + WANTED_DELAY * rate))
                 if lead > -LEAST_DELAY * rate and skip >= LEAST_SKIP * rate:
                     queue.skip_to(head + skip)
                     self.skipped, self._shortest = self.skipped + skip, [0, 0]

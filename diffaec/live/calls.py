@@ -16,6 +16,14 @@ class Calls(Protocol):
     def begin(self, calls: int) -> None:
         """Start so many cold, and leave the queue as it is."""
 
+    def held(self) -> int:
+        """The samples by which the latency has grown, since the far end was found to be late."""
+
+    def fix_hold(self) -> None:
+        """Let it grow no more, until the next `begin`."""
+
+    def set_noise_reduction(self, db: float) -> None: ...
+
     def far_wanted(self, samples: int) -> int:
         """How long the far end is for so many samples of the microphone, give or take the settings' `slack`."""
 

@@ -1,10 +1,18 @@
 """What runs a model's `step` for a stream or a recording: C, ONNX Runtime or torch."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+
+
+class Results(NamedTuple):
+    """Each is (calls, time)."""
+
+    near: np.ndarray  # a block late
+    error: np.ndarray  # of the linear filter; not late
+    echo_only: np.ndarray  # as late as `near`, and the same as that for a model with one result
 
 
 class Engine(Protocol):
@@ -14,6 +22,13 @@ class Engine(Protocol):
     block: int
     far_channels: int  # with 2, each far end below is (calls, 2, time)
     dtype: Any
+
+    @property
+    def noise_reduction_db(self) -> float | None:
+        """Of all its calls, present and future. None for a model with one result."""
+
+    def set_noise_reduction(self, db: float) -> None:
+        """Raises ValueError for a wrong number, or a model with one result."""
 
     def reconfigured(self, **changes: Any) -> "Engine | None":
         """The same weights under another config, if this engine can do that."""
@@ -29,8 +44,11 @@ class Engine(Protocol):
 
     def set(self, state: Arrays) -> None: ...
 
-    def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
-        """The result for whole blocks (calls, time), a block late. `blocks` (calls,) may leave out a call's last."""
+    def results(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> Results:
+        """Of whole blocks (calls, time). `blocks` (calls,) may leave out a call's last."""
+
+    def advance(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
+        return self.results(mic, far).near
 
     def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`advance`, and also the linear filter's error, which is not late."""
+        return self.results(mic, far)[:2]

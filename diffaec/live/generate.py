@@ -17,7 +17,10 @@ from diffaec import layout
 from diffaec.config import NATIVE_FIELDS, DeviceConfig
 
 SOURCES = Path(__file__).parent / "c"
-STREAM_MODULES = ("high_band", "live.backlog", "live.far_queue", "live.monitor", "live.rates", "live.settings")
+STREAM_MODULES = (
+    "high_band",
+    *(f"live.{name}" for name in ("backlog", "far_queue", "hold", "lateness", "monitor", "rates", "settings")),
+)
 UNPREFIXED = ("layout", "dsp.framing")  # the other modules' names go before their constants'
 
 

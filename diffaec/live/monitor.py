@@ -11,6 +11,7 @@ import numpy as np
 from diffaec import layout
 from diffaec.config import SAMPLE_RATE
 from diffaec.live.engine import Engine
+from diffaec.live.lateness import REST, Lateness
 
 SPELL_SECONDS = 0.25
 SPELLS = 20  # over which the echo removed is reported
@@ -18,6 +19,7 @@ PLAYED = 10  # spells within which an echo may follow the far end
 CLEAR_SCORE = 5.0  # of the delay tracker; unrelated signals score about 1
 FAINT_SCORE, DOUBTS = 2.5, 3  # an echo is lost after so many spells of far-end sound under that score
 CLEAR_TAP = 10.0  # without a tracker: the filter's strongest tap over their RMS
+IN_TIME = 768  # samples of delay; a shorter one may be only the tail of an echo that came before the far end
 SILENT_POWER = 1e-8
 INAUDIBLE_DB = 60.0
 
@@ -49,50 +51,54 @@ def learnt_paths(peek: Peek, names: Container[str], block: int) -> tuple[np.ndar
 
 
 class Monitor:
-    """Watches the first call of a batch. It is told each chunk's energies, and looks at the state once a spell."""
+    """Watches the first call of a batch. It sums the signals' energies, and looks at the state once a spell."""
 
     def __init__(self, engine: Engine, names: frozenset[str], rate: int) -> None:
         self._engine, self._names, self._spell = engine, names, SPELL_SECONDS * rate
-        self._samples, self._mic, self._far, self._near = 0, 0.0, 0.0, 0.0
+        self._mic = self._far = self._near = 0.0
         self._far_peak, self._played = 0.0, deque([False] * PLAYED, PLAYED)
         self._reductions: deque[float] = deque(maxlen=SPELLS)
-        self._found = self._lost = self._far_end_late = False
+        self._found = self._lost = False
         self._doubts = 0
 
-    def add(self, samples: int, mic: float, far: float, near: float) -> None:
-        self._samples += samples
-        self._mic += mic
-        self._far += far
-        self._near += near
-        if self._samples >= self._spell:
-            self._end_spell()
+    def add_far_end(self, far: np.ndarray) -> None:
+        self._far += float(np.vdot(far, far))
 
-    def _end_spell(self) -> None:
-        far = self._far / self._samples
+    def add_blocks(self, mic: np.ndarray, echo_only: np.ndarray) -> None:
+        self._mic += float(np.vdot(mic, mic))
+        self._near += float(np.vdot(echo_only, echo_only))
+
+    def end_spell(self, lateness: Lateness) -> None:
+        far = self._far / self._spell
         self._far_peak = max(0.99 * self._far_peak, far)
         self._played.appendleft(far > max(SILENT_POWER, 0.01 * self._far_peak))
+        if self._follows_an_echo_in_time():
+            lateness.rest(REST)
+        else:
+            lateness.look(self._played[0])
         behind = _blocks_behind(self._engine.peek, self._names)[0] * self._engine.block
         is_due = self._played[min(PLAYED - 1, max(0, round(behind / SAMPLE_RATE / SPELL_SECONDS)))]
         if any(self._played):
-            is_faint = self._look()
+            is_faint = lateness.late_by > 0 or self._look()
             self._doubts = (self._doubts + is_due) * is_faint
-            if self._found and self._doubts >= DOUBTS:
+            if self._found and (self._doubts >= DOUBTS or lateness.late_by):
                 self._found, self._lost = False, True
                 self._reductions.clear()
         if self._found and is_due:
             self._reductions.append(min(INAUDIBLE_DB, 10 * math.log10((self._mic + 1e-20) / (self._near + 1e-20))))
-        self._samples, self._mic, self._far, self._near = 0, 0.0, 0.0, 0.0
+        self._mic = self._far = self._near = 0.0
+
+    def _follows_an_echo_in_time(self) -> bool:
+        if layout.SCORES.name not in self._names:
+            return False
+        score, peak = (self._engine.peek(array.name)[0, 0] for array in (layout.SCORES, layout.PEAK))
+        return bool(score > CLEAR_SCORE and peak * self._engine.block >= IN_TIME)
 
     def _look(self) -> bool:
         """Notes an echo that is clear just now. Returns whether there is hardly a trace of one."""
         if layout.SCORES.name in self._names:
-            score, ahead = self._engine.peek(layout.SCORES.name)[0, 0], 0.0
-            if layout.REVERSE_CHANCE.name in self._names:
-                ahead = self._best_coherence(layout.REVERSE_CROSS, layout.REVERSE_CHANCE)
-                ahead = ahead if ahead > 1.5 * self._best_coherence(layout.CROSS, layout.CHANCE) else 0.0
-            self._far_end_late = ahead > CLEAR_SCORE or (self._far_end_late and score < 2 * CLEAR_SCORE)
-            is_clear = score > CLEAR_SCORE and not ahead and not self._far_end_late
-            is_faint = score < (CLEAR_SCORE if self._far_end_late else FAINT_SCORE)
+            score = self._engine.peek(layout.SCORES.name)[0, 0]
+            is_clear, is_faint = score > CLEAR_SCORE, score < FAINT_SCORE
         else:
             taps = learnt_paths(self._engine.peek, self._names, self._engine.block)[0][0]
             is_clear = np.abs(taps).max() > CLEAR_TAP * taps.std()
@@ -101,13 +107,10 @@ class Monitor:
             self._found, self._lost = True, False
         return bool(is_faint)
 
-    def _best_coherence(self, cross: layout.Array, chance: layout.Array) -> float:
-        """The best score of `coherence.correlate` at any lag but 0, which both directions share."""
-        sums, by_chance = as_complex(self._engine.peek, cross)[0, 1:], self._engine.peek(chance.name)[0, 1:]
-        return float((np.square(np.abs(sums)).sum(-1) / (by_chance + sums.shape[-1])).max(initial=0))
-
     def report(self) -> dict[str, Any]:
-        delay_ms = None
+        delay_ms = speech_probability = None
+        if layout.SPEECH_PROBABILITY.name in self._names:
+            speech_probability = float(self._engine.peek(layout.SPEECH_PROBABILITY.name)[0, 0])
         if self._found:
             taps, behind = learnt_paths(self._engine.peek, self._names, self._engine.block)
             delay_ms = 1000 * float(behind[0] + np.abs(taps[0]).argmax()) / SAMPLE_RATE
@@ -116,5 +119,5 @@ class Monitor:
             "echo_lost": self._lost,
             "delay_ms": delay_ms,
             "echo_removed_db": statistics.median(self._reductions) if self._reductions else None,
-            "far_end_late": bool(self._far_end_late),
+            "speech_probability": speech_probability,
         }

@@ -19,6 +19,7 @@ class _Settings(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_int) for name in ("sample_rate", "far_rate", "far_channels")),
         *((name, ctypes.c_double) for name in ("hold_ms", "queue_seconds")),
+        ("fixed_hold", ctypes.c_int),
     ]
 
 
@@ -26,20 +27,22 @@ class _Stats(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_int) for name in ("echo_found", "echo_lost", "far_end_late")),
         *((name, ctypes.c_double) for name in ("delay_ms", "echo_removed_db", "queued_ms", "dropped_ms", "skipped_ms")),
+        *((name, ctypes.c_double) for name in ("latency_ms", "speech_probability")),
     ]
 
 
 class _Stream:
     def __init__(self, engine: NativeEngine, settings: Settings, queue_seconds: float) -> None:
         hold_ms = 1000 * (settings.hold - settings.far_delay) / settings.rate
-        asked = _Settings(settings.rate, settings.far_rate, settings.far_channels, hold_ms, queue_seconds)
+        is_fixed = settings.hold_ms is not None
+        asked = _Settings(settings.rate, settings.far_rate, settings.far_channels, hold_ms, queue_seconds, is_fixed)
         self.model, cause = engine.model, ctypes.c_char_p()
         self.pointer = library().diffaec_stream_new(self.model.pointer, ctypes.byref(asked), ctypes.byref(cause))
         if not self.pointer:
             raise ValueError((cause.value or b"").decode())
         weakref.finalize(self, library().diffaec_stream_free, self.pointer).atexit = False
         self.call = library().diffaec_stream_call(self.pointer)
-        library().diffaec_comfort_noise(self.call, engine.comfort_noise)
+        engine.configure(self.call)
 
 
 def _for_c(samples: np.ndarray) -> np.ndarray:
@@ -63,6 +66,20 @@ class NativeCalls:
         others = [_Stream(self._engine, self._settings, 1e-3) for _ in range(calls - 1)]
         self._c.diffaec_stream_restart(self._first)
         self._streams[1:] = others
+        if others:
+            self.fix_hold()
+
+    def held(self) -> int:
+        return self._c.diffaec_stream_latency(self._first) - self._settings.latency
+
+    def fix_hold(self) -> None:
+        for stream in self._streams:
+            self._c.diffaec_stream_fix_hold(stream.pointer)
+
+    def set_noise_reduction(self, db: float) -> None:
+        self._engine.set_noise_reduction(db)
+        for stream in self._streams:
+            self._engine.configure(stream.call)
 
     def far_wanted(self, samples: int) -> int:
         return self._c.diffaec_stream_far_wanted(self._first, samples)

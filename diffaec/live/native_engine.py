@@ -12,9 +12,9 @@ import numpy as np
 import safetensors.numpy
 
 from diffaec import layout
-from diffaec.config import DeviceConfig
+from diffaec.config import NOISE_REDUCTION_DB, DeviceConfig, checked_noise_reduction
 from diffaec.errors import FileError, PathName
-from diffaec.live.engine import Arrays
+from diffaec.live.engine import Arrays, Engine, Results
 from diffaec.storage.shipped import MODEL_FILE
 
 _POINTER, _INT, _SIZE, _TEXT = ctypes.c_void_p, ctypes.c_int, ctypes.c_size_t, ctypes.c_char_p
@@ -28,8 +28,9 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "call_free": (None, _POINTER),
     "call_bytes": (_SIZE, _POINTER),
     "comfort_noise": (None, _POINTER, _INT),
+    "noise_reduction": (_INT, _POINTER, ctypes.c_double),
     "process": (None, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),
-    "process_with_error": (None, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),
+    "process_in_detail": (None, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),  # in call.h
     "observe": (None, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),  # in call.h
     "state_field": (_TEXT, _POINTER, _INT, _POINTER),
     "state_get": (None, _POINTER, _INT, _POINTER),
@@ -37,6 +38,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "model_limit": (None, _POINTER, _TEXT),  # in model.h
     "stream_new": (_POINTER, _POINTER, _POINTER, _POINTER),
     "stream_free": (None, _POINTER),
+    "stream_latency": (_SIZE, _POINTER),
     "stream_call": (_POINTER, _POINTER),
     "stream_far_wanted": (ctypes.c_ssize_t, _POINTER, _SIZE),
     **dict.fromkeys(
@@ -49,7 +51,8 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "stream_field": (_TEXT, _POINTER, _INT, _POINTER),
     "stream_get": (None, _POINTER, _INT, _POINTER),
     "stream_set": (None, _POINTER, _INT, _POINTER),
-    "stream_restart": (None, _POINTER),  # these three in stream.h
+    "stream_restart": (None, _POINTER),  # these four in stream.h
+    "stream_fix_hold": (None, _POINTER),
     "stream_forget_stats": (None, _POINTER),
     "stream_take": (None, _POINTER, _POINTER, _SIZE, _POINTER, _SIZE),
 }
@@ -116,7 +119,7 @@ def write_state(calls: list[int], fields: dict[str, Field], state: Arrays) -> No
             library().diffaec_state_set(call, index, row.ctypes.data)
 
 
-class NativeEngine:
+class NativeEngine(Engine):
     name = "native"
     dtype: Any = np.float32
 
@@ -135,6 +138,22 @@ class NativeEngine:
         shape = (_INT * 3)()
         while name := library().diffaec_state_field(self._calls[0].pointer, len(self.fields), shape):
             self.fields[name.decode()] = len(self.fields), tuple(filter(None, shape))
+        self._noise_reduction_db = NOISE_REDUCTION_DB if layout.ECHO_ONLY.name in self.fields else None
+
+    @property
+    def noise_reduction_db(self) -> float | None:
+        return self._noise_reduction_db
+
+    def set_noise_reduction(self, db: float) -> None:
+        self._noise_reduction_db = checked_noise_reduction(db, self._noise_reduction_db is not None)
+        for call in self._calls:
+            self.configure(call.pointer)
+
+    def configure(self, call: int) -> None:
+        """Give a `diffaec_call` this engine's settings."""
+        library().diffaec_comfort_noise(call, self.comfort_noise)
+        if self._noise_reduction_db is not None:
+            library().diffaec_noise_reduction(call, self._noise_reduction_db)
 
     @functools.cached_property
     def config(self) -> DeviceConfig:
@@ -144,7 +163,10 @@ class NativeEngine:
     def reconfigured(self, **changes: Any) -> "NativeEngine":
         arrays = safetensors.numpy.load(self._stored)
         stored = MODEL_FILE.to_bytes(arrays, {"model": MODEL_FILE.header_of(self._stored)["model"] | changes})
-        return NativeEngine(self._path, self.comfort_noise, self._most, stored)
+        changed = NativeEngine(self._path, self.comfort_noise, self._most, stored)
+        if self._noise_reduction_db is not None:
+            changed.set_noise_reduction(self._noise_reduction_db)
+        return changed
 
     def cold(self, calls: int) -> Arrays:
         new = _Call(self.model, self.comfort_noise)
@@ -159,10 +181,9 @@ class NativeEngine:
     def set(self, state: Arrays) -> None:
         calls = [_Call(self.model, self.comfort_noise) for _ in state[layout.MIC.name]]
         write_state([call.pointer for call in calls], self.fields, state)
+        for call in calls:
+            self.configure(call.pointer)
         self._calls = calls
-
-    def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
-        return self.run(mic, far, blocks)[0]
 
     def observe(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
         """Run one call (time,) from a cold start. Returns the arrays of `layout.OBSERVED`, flat: (blocks, values)."""
@@ -173,11 +194,11 @@ class NativeEngine:
         library().diffaec_observe(call.pointer, *(row.ctypes.data for row in (*rows, record)), len(record))
         return record
 
-    def run(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        near, error = np.zeros((2, *mic.shape), np.float32)
+    def results(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> Results:
+        results = Results(*np.zeros((3, *mic.shape), np.float32))
         for index, call in enumerate(self._calls):
-            rows = [np.ascontiguousarray(signal[index].T, np.float32) for signal in (mic, far, near, error)]
+            rows = [np.ascontiguousarray(signal[index].T, np.float32) for signal in (mic, far, *results)]
             count = min(len(rows[0]), rows[1].size // self.far_channels) // self.block
             count = count if blocks is None else min(count, int(blocks[index]))
-            library().diffaec_process_with_error(call.pointer, *(row.ctypes.data for row in rows), count)
-        return near, error
+            library().diffaec_process_in_detail(call.pointer, *(row.ctypes.data for row in rows), count)
+        return results

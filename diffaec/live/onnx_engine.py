@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from diffaec import layout
+from diffaec.config import checked_noise_reduction
 from diffaec.errors import FileError, PathName
-from diffaec.live.engine import Arrays
+from diffaec.live.engine import Arrays, Engine, Results
 from diffaec.storage.files import check_readable
 from diffaec.storage.tensor_file import TensorFile
 
 EXPORT_FILE = TensorFile("export", 1)
+SETTING = "noise_reduction_db"  # an export carries it along like a part of the state, so that it may be changed
 
 
 def _open_session(path: PathName, threads: int) -> Any:
@@ -62,7 +64,7 @@ class _Call:
         return self._near[0]
 
 
-class OnnxEngine:
+class OnnxEngine(Engine):
     name = "onnx"
     dtype: Any = np.float32
 
@@ -83,6 +85,17 @@ class OnnxEngine:
         except (IndexError, KeyError, TypeError, ValueError) as error:
             raise FileError(path, f"is damaged: its metadata cannot be read ({error})") from error
         self._calls: list[_Call] = []
+        self._setting = {SETTING: self._initial.pop(SETTING)} if SETTING in self._initial else {}
+        self._noise_reduction_db = float(fills[f"state.{SETTING}"]) if self._setting else None
+
+    @property
+    def noise_reduction_db(self) -> float | None:
+        return self._noise_reduction_db
+
+    def set_noise_reduction(self, db: float) -> None:
+        self._noise_reduction_db = checked_noise_reduction(db, bool(self._setting))
+        for state in (self._setting, *(call.state for call in self._calls)):
+            state[SETTING][...] = min(db, np.finfo(np.float32).max.item())
 
     def reconfigured(self, **changes: Any) -> None:
         return None
@@ -99,19 +112,14 @@ class OnnxEngine:
     def set(self, state: Arrays) -> None:
         count = len(next(iter(state.values())))
         rows = ({name: array[row : row + 1] for name, array in state.items()} for row in range(count))
-        self._calls = [_Call(self._session, self.block, row) for row in rows]
+        self._calls = [_Call(self._session, self.block, row | self._setting) for row in rows]
 
-    def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
-        near = np.zeros(mic.shape, np.float32)
+    def results(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> Results:
+        near, error, echo_only = np.zeros((3, *mic.shape), np.float32)
         for row, call in enumerate(self._calls):
             for start in range(0, mic.shape[-1] if blocks is None else blocks[row] * self.block, self.block):
                 part = np.s_[row, ..., start : start + self.block]
                 near[part] = call.step(mic[part], far[part])
-        return near
-
-    def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        near, error = np.zeros((2, *mic.shape), np.float32)
-        for start in range(0, mic.shape[-1], self.block):
-            part = np.s_[..., start : start + self.block]
-            near[part], error[part] = self.advance(mic[part], far[part]), self.peek(layout.ERROR.name)
-        return near, error
+                error[part] = call.state.get(layout.ERROR.name, 0)
+                echo_only[part] = call.state.get(layout.ECHO_ONLY.name, near[part])
+        return Results(near, error, echo_only)

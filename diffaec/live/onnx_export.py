@@ -1,5 +1,6 @@
 """A canceller's `step` as one ONNX file with explicit state. docs/live.md describes the file."""
 
+import copy
 import json
 import logging
 import warnings
@@ -15,7 +16,7 @@ from diffaec.dsp.replaceable import replacing
 from diffaec.errors import PathName
 from diffaec.fast.for_onnx import onnx_replacements
 from diffaec.fast.pairs import Pair
-from diffaec.live.onnx_engine import EXPORT_FILE
+from diffaec.live.onnx_engine import EXPORT_FILE, SETTING
 from diffaec.models.canceller import Canceller
 from diffaec.models.own_parts import copy_of, whole_initial_state
 from diffaec.storage.files import atomic_write
@@ -24,7 +25,7 @@ OPSET = 20
 
 
 class _RealStep(nn.Module):
-    """`step` on a flat list of real tensors."""
+    """`step` on a flat list of real tensors: the state, and last any noise reduction."""
 
     def __init__(self, aec: Canceller) -> None:
         super().__init__()
@@ -33,10 +34,13 @@ class _RealStep(nn.Module):
         self.replacements = onnx_replacements(aec.config.block)
 
     def forward(self, mic: Tensor, far: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+        aec, setting = copy.copy(self.aec), state[len(states.real_parts(self.template)) :]
+        if setting:
+            vars(aec)["_noise_reduction_db"], state = setting[0], state[:-1]  # the attribute takes only numbers
         with replacing(self.replacements):
-            out, after = self.aec.step(mic, far, states.from_real_parts(self.template, state, Pair))
+            out, after = aec.step(mic, far, states.from_real_parts(self.template, state, Pair))
         # Copies, since ONNX wants a name of its own for each output.
-        return tuple(tensor.clone() for tensor in (out.near, out.mask, *states.real_parts(after).values()))
+        return tuple(tensor.clone() for tensor in (out.near, out.mask, *states.real_parts(after).values(), *setting))
 
 
 def _fill_value(name: str, tensor: Tensor) -> str:
@@ -95,9 +99,11 @@ def export(aec: Canceller, path: PathName) -> None:
     with atomic_write(path) as temporary:
         step = _RealStep(copy_of(aec).cpu().float()).eval()
         state = {name: tensor.clone() for name, tensor in states.real_parts(step.template, "state").items()}
+        if aec.noise_reduction_db is not None:
+            state[f"state.{SETTING}"] = torch.tensor([[aec.noise_reduction_db]], dtype=torch.float32)
         block = aec.config.block
         inputs = {"mic": torch.zeros(1, block), "far": torch.zeros(1, *[2] * aec.config.stereo, block), **state}
-        model = _convert(step, inputs, ["near", "mask", *states.real_parts(step.template, "next")])
+        model = _convert(step, inputs, ["near", "mask", *(name.replace("state", "next", 1) for name in state)])
         for node in model.graph.node:
             del node.metadata_props[:]  # stack traces, with this computer's paths
         adds_noise = any(f"state.{array.name}" in state for array in (layout.SEEDS, layout.TALKER))

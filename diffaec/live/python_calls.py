@@ -11,10 +11,14 @@ from diffaec.live.backlog import Backlog
 from diffaec.live.blocks import Blocks
 from diffaec.live.engine import Arrays, Engine
 from diffaec.live.far_queue import FarQueue
+from diffaec.live.hold import TICKS, Hold
+from diffaec.live.lateness import Lateness
 from diffaec.live.lines import Lines
 from diffaec.live.monitor import SPELL_SECONDS, Monitor
 from diffaec.live.rates import AtRate, FarRate
 from diffaec.live.settings import Settings, rounded_up
+
+SPELL_TICKS = int(SPELL_SECONDS * TICKS)
 
 
 class PythonCalls:
@@ -32,10 +36,21 @@ class PythonCalls:
         lines.add("surplus", 1)  # by which the far end is ahead of them
         lines.add("hold", settings.hold)
         self._lines, self._blocks = lines, Blocks(engine, lines)
+        self._hold, self._lateness = Hold(settings.rate, lines), Lateness(lines)
+        self._may_hold = calls == 1 and settings.hold_ms is None
         self._far_rate = FarRate(settings, engine.far_channels, lines) if settings.far_rate != settings.rate else None
         is_direct = settings.rate == SAMPLE_RATE
-        self._at_rate = None if is_direct else AtRate(self._blocks.process, settings, 1 + engine.far_channels, lines)
+        self._at_rate = None if is_direct else AtRate(self._through_blocks, settings, 1 + engine.far_channels, lines)
         self.forget_stats()
+
+    def held(self) -> int:
+        return self._hold.samples
+
+    def fix_hold(self) -> None:
+        self._may_hold = False
+
+    def set_noise_reduction(self, db: float) -> None:
+        self._engine.set_noise_reduction(db)
 
     def far_wanted(self, samples: int) -> int:
         settings, taken = self._settings, self._lines.count("taken")
@@ -46,12 +61,17 @@ class PythonCalls:
         heard, played = formats.to_floats(mic), formats.to_floats(far).swapaxes(1, 2)
         if played.shape[1] > self._engine.far_channels:
             played = played.mean(1, keepdims=True)
-        near, given = np.zeros(mic.shape, self._engine.dtype), 0
-        piece = int(SPELL_SECONDS * self._settings.rate)  # the filters' windows take a hundred times a piece's memory
-        for start in range(0, mic.shape[-1], piece):
-            count = played.shape[-1] if start + piece >= mic.shape[-1] else self.far_wanted(piece)
-            part = np.s_[:, start : start + piece]
-            near[part], given = self._run(heard[part], played[..., given : given + count]), given + count
+        near, done, given, rate = np.zeros(mic.shape, self._engine.dtype), 0, 0, self._settings.rate
+        while done < mic.shape[-1]:
+            taken, step = self._lines.count("taken"), 1 if self._hold.is_waiting else SPELL_TICKS
+            tick = (taken * TICKS // rate // step + 1) * step  # the next at which there is something to do
+            missing = rounded_up(tick, rate, TICKS) - taken
+            count = played.shape[-1] if done + missing >= mic.shape[-1] else max(0, self.far_wanted(missing))
+            part = np.s_[:, done : done + missing]
+            near[part] = self._run(heard[part], played[..., given : given + count])
+            done, given = done + missing, given + count
+            if done <= mic.shape[-1]:
+                self._end_tick(tick)
         return formats.to_int16(near) if mic.dtype.kind == "i" else near
 
     def _run(self, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
@@ -59,13 +79,27 @@ class PythonCalls:
         outer, surplus = range(lines.count("taken"), lines.count("taken") + size), lines.count("surplus")
         lines["surplus"][:], lines["taken"][:] = far.shape[-1] - self.far_wanted(size), outer.stop % self._settings.rate
         far = self._far_rate.process(far, outer, surplus) if self._far_rate else far
-        signals = np.concatenate([lines.ahead_of("hold", mic)[:, None, :size], far], 1)
-        near = self._at_rate.process(signals, outer) if self._at_rate else self._blocks.process(signals)
-        self._monitor.add(size, *(float(np.vdot(rows[0], rows[0])) for rows in (mic, far, near)))
+        mic = self._hold.process(lines.ahead_of("hold", mic)[:, :size])
+        signals = np.concatenate([mic[:, None], far], 1)
+        near = self._at_rate.process(signals, outer) if self._at_rate else self._through_blocks(signals)
+        self._monitor.add_far_end(far[0])
         return near
 
+    def _through_blocks(self, signals: np.ndarray) -> np.ndarray:
+        self._lateness.listen(signals[0])
+        return self._blocks.process(signals, self._monitor.add_blocks)
+
+    def _end_tick(self, tick: int) -> None:
+        if not tick % SPELL_TICKS:
+            self._monitor.end_spell(self._lateness)
+        is_backlog = self._backlog.skippable * SAMPLE_RATE >= self._lateness.late_by * self._settings.far_rate
+        self._hold.tick(self._lateness, self._may_hold and not is_backlog)
+
     def capture(self, mic: np.ndarray) -> np.ndarray:
+        skipped = self._backlog.skipped
         far = self._backlog.take(formats.to_floats(mic[0]), max(0, self.far_wanted(mic.shape[-1])))
+        if self._backlog.skipped != skipped:
+            self._lateness.rest(1)
         return self.process(mic, np.broadcast_to(far, (len(mic), *far.shape)))
 
     def play(self, far: np.ndarray) -> int:
@@ -80,7 +114,9 @@ class PythonCalls:
             "dropped_ms": self._queue.dropped,
             "skipped_ms": self._backlog.skipped,
         }
-        return self._monitor.report() | {name: 1000 * count / self._settings.far_rate for name, count in counts.items()}
+        stats = self._monitor.report() | {"far_end_late": self._lateness.late_by > 0}
+        stats |= {name: 1000 * count / self._settings.far_rate for name, count in counts.items()}
+        return stats | {"latency_ms": 1000 * (self._settings.latency + self.held()) / self._settings.rate}
 
     def forget_stats(self) -> None:
         self._monitor = Monitor(self._engine, self._names, self._settings.rate)

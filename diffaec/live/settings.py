@@ -21,13 +21,13 @@ class Settings:
     rate: int
     far_rate: int
     far_channels: int
-    hold_ms: float
+    hold_ms: float | None  # None lets the stream hold the microphone as far as it finds necessary
     queue_seconds: float
 
     def __post_init__(self) -> None:
         for name in ("rate", "far_rate"):
             object.__setattr__(self, name, checked_rate(getattr(self, name)))
-        if not 0 <= self.hold_ms <= LONGEST_HOLD_MS:
+        if self.hold_ms is not None and not 0 <= self.hold_ms <= LONGEST_HOLD_MS:
             raise ValueError(f"hold_ms must be from 0 to {LONGEST_HOLD_MS}, got {self.hold_ms!r}")
         if not 0 < self.queue_seconds < math.inf:
             raise ValueError(f"queue_seconds must be above 0, got {self.queue_seconds!r}")
@@ -48,7 +48,7 @@ class Settings:
 
     @property
     def hold(self) -> int:
-        return round(self.hold_ms * self.rate / 1000) + self.far_delay
+        return round((self.hold_ms or 0) * self.rate / 1000) + self.far_delay
 
     @property
     def block_latency(self) -> int:
@@ -65,4 +65,5 @@ class Settings:
 
     @property
     def latency(self) -> int:
+        """At the start of a call."""
         return self.hold + self.path_latency

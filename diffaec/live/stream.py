@@ -38,7 +38,6 @@ class StreamBase:
 
     Attributes:
         engine: "native", "onnx" or "torch".
-        latency: by how many samples, at `sample_rate`, the output is later than the input.
     """
 
     sample_rate = SAMPLE_RATE
@@ -47,15 +46,18 @@ class StreamBase:
         self,
         engine: Engine,
         sample_rate: int = SAMPLE_RATE,
-        hold_ms: float = 0,
+        hold_ms: float | None = None,
         queue_seconds: float = QUEUE_SECONDS,
         far_rate: int | None = None,
         far_channels: int | None = None,
+        noise_reduction_db: float | None = None,
     ) -> None:
+        if noise_reduction_db is not None:
+            engine.set_noise_reduction(noise_reduction_db)
         channels = engine.far_channels if far_channels is None else far_channels
         engine, far_rate = _for_channels(engine, channels), sample_rate if far_rate is None else far_rate
         self._settings = settings = Settings(engine.block, sample_rate, far_rate, int(channels), hold_ms, queue_seconds)
-        self.engine, self.sample_rate, self.latency = engine.name, settings.rate, settings.latency
+        self.engine, self.sample_rate, self._idle_latency = engine.name, settings.rate, settings.latency
         self.far_rate, self.far_channels = settings.far_rate, settings.far_channels
         native = NativeCalls(engine, settings) if isinstance(engine, NativeEngine) else None
         self._calls: Calls = native or PythonCalls(engine, settings)
@@ -64,6 +66,23 @@ class StreamBase:
         self._shortcut = native if (self.far_rate, channels) == (self.sample_rate, 1) else None
         self._playing, self._has_dropped = threading.Lock(), False
         self._last: Any = np.zeros(0, engine.dtype)  # a chunk of the microphone, for its kind
+
+    @property
+    def latency(self) -> int:
+        """By how many samples the result is later than the microphone. After `flush`, it is that of the ended call."""
+        return self._idle_latency if self._batch is None else self._settings.latency + self._calls.held()
+
+    @property
+    def noise_reduction_db(self) -> float | None:
+        """The most by which the room is lowered. Set it between two chunks; it holds for all calls, also after a reset.
+
+        A model with one result has None, and refuses a number.
+        """
+        return self._engine.noise_reduction_db
+
+    @noise_reduction_db.setter
+    def noise_reduction_db(self, db: float) -> None:
+        self._calls.set_noise_reduction(db)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         raise TypeError("a stream cannot be copied or pickled: load its state_dict() into a new one")
@@ -162,9 +181,12 @@ class StreamBase:
     def flush(self) -> Any:
         """End the calls: return the last `latency` samples of the result, and start cold again."""
         batch, is_bytes = self._batch or (), isinstance(self._last, bytes)
-        silence = np.zeros((math.prod(batch), self.latency), np.int16 if is_bytes else self._last.dtype)
+        latency = self._settings.latency + self._calls.held()
+        silence = np.zeros((math.prod(batch), latency), np.int16 if is_bytes else self._last.dtype)
+        self._calls.fix_hold()
         near = self._calls.capture(silence)  # a microphone that is held back still has its echo
         self.reset()
+        self._idle_latency = latency
         if is_bytes:
             return near.tobytes()
         return near.reshape((-1, 1) if self._last.ndim == 2 and not batch else (*batch, -1))
@@ -173,7 +195,7 @@ class StreamBase:
         """Start the call at one index of the batch anew, or with no index the whole stream and its queue."""
         if call is None:
             self._calls.begin(1)
-            self._batch = None
+            self._batch, self._idle_latency = None, self._settings.latency
             self.clear()
         elif (batch := self._batch) is not None:
             try:
@@ -190,7 +212,7 @@ class StreamBase:
                 self._calls.forget_stats()
 
     def state_dict(self) -> Arrays:
-        """A copy of all that the stream remembers but its queue, with a format version."""
+        """A copy of all that the stream remembers but its queue and its settings, with a format version."""
         if self._batch is None:
             return stream_state.empty()
         return stream_state.pack(self._settings, self._batch, *self._calls.get())

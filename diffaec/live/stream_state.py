@@ -8,11 +8,12 @@ import numpy as np
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.layout import fit_state
+from diffaec.live import lateness
 from diffaec.live.engine import Arrays
 from diffaec.live.settings import Settings
 from diffaec.storage.tensor_file import TensorFile, version_problem
 
-STATE_FILE = TensorFile("stream state", 2)
+STATE_FILE = TensorFile("stream state", 3)
 COMMON = ("taken", "surplus", "phase")  # counts that are the same for all calls of a batch
 
 
@@ -48,8 +49,15 @@ def _from_version_1(saved: Mapping[str, Any], cold: Arrays) -> dict[str, Any]:
     return old | {"wiring": wiring} | {f"lines.{name}": line for name, line in lines.items()}
 
 
+def _from_version_2(saved: Mapping[str, Any], cold: Arrays) -> dict[str, Any]:
+    """Its hold never grew, and it did not look for a late far end."""
+    added = (name for name in cold if name in ("held", "held_mic", "quiet") or name.startswith("lateness."))
+    return {f"lines.{name}": cold[name].repeat(len(saved["lines.waiting"]), 0) for name in added} | dict(saved)
+
+
 def _check_counts(lines: Arrays, settings: Settings) -> None:
     ends = {"waiting": settings.block, "taken": settings.rate, "surplus": settings.slack + 1}
+    ends |= lateness.COUNTS | {"held": lines["held_mic"].shape[-1] + 1 if len(lines["held"]) == 1 else 1}
     for name, end in (ends | ({"phase": lines["higher"].shape[-1]} if "phase" in lines else {})).items():
         counts, least = lines[name], -settings.slack * (name == "surplus")
         is_common = name not in COMMON or (counts == counts[0]).all()
@@ -70,6 +78,7 @@ def unpack(
         return None
     try:
         saved = _from_version_1(saved, cold_lines) if version[0] == 1 else saved
+        saved = _from_version_2(saved, cold_lines) if version[0] <= 2 else saved
         rate, far_rate, hold = map(int, saved["wiring"])
         batch, calls = tuple(map(int, np.ravel(saved["batch"]))), len(saved["lines.waiting"])
     except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -86,5 +95,7 @@ def unpack(
         if not np.isfinite(line).all():
             raise ValueError(f"the state is damaged: lines.{name} holds NaN")
     _check_counts(lines, settings)
+    if settings.hold_ms is not None and lines["held"].any():
+        raise ValueError("the state is of a stream that chose its own hold, so leave hold_ms out")
     state = {name.removeprefix("state."): array for name, array in saved.items() if name.startswith("state.")}
     return batch, lines, fit_state(state, {name: cold.repeat(calls, 0) for name, cold in cold_state.items()})

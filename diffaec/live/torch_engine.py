@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffaec.config import SAMPLE_RATE
+from diffaec.config import checked_noise_reduction
 from diffaec.dsp import states
 from diffaec.dsp.signals import signal_dtype
 from diffaec.errors import PathName
-from diffaec.live.engine import Arrays
+from diffaec.live.engine import Arrays, Engine, Results
 from diffaec.live.stream import StreamBase
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import load
 from diffaec.models.own_parts import whole_initial_state
 
 
-class TorchEngine:
+class TorchEngine(Engine):
     name = "torch"
 
     def __init__(self, aec: Canceller) -> None:
@@ -34,6 +34,16 @@ class TorchEngine:
         aec = load(path)
         aec.comfort_noise = comfort_noise
         return cls(aec)
+
+    @property
+    def noise_reduction_db(self) -> float | None:
+        return self._aec.noise_reduction_db
+
+    def set_noise_reduction(self, db: float) -> None:
+        """On a shallow copy, since the model may serve other calls."""
+        own = copy.copy(self._aec)
+        own.noise_reduction_db = checked_noise_reduction(db, own.noise_reduction_db is not None)
+        self._aec = own
 
     def reconfigured(self, **changes: Any) -> "TorchEngine | None":
         """A shallow copy, which keeps whatever a user has made of the model: its class, parts, hooks and pruning."""
@@ -55,26 +65,28 @@ class TorchEngine:
     def set(self, state: Arrays) -> None:
         self._state = states.from_arrays(whole_initial_state(self._aec, 1), state)
 
-    @torch.no_grad()
-    def advance(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> np.ndarray:
-        mics, fars = (torch.tensor(signal, device=self._device) for signal in (mic, far))
-        common, state, pieces = mic.shape[-1] if blocks is None else int(blocks.min()) * self.block, self._state, []
-        if common:
-            out, state = self._aec.run(mics[:, :common], fars[..., :common], state)
-            pieces.append(out.near)
-        if blocks is not None and common < mic.shape[-1]:
-            out, further = self._aec.step(mics[:, common:], fars[..., common:], state)
-            state = states.replace_rows(state, further, torch.tensor(blocks > blocks.min(), device=self._device))
-            pieces.append(out.near)
-        near = torch.cat(pieces, -1).numpy(force=True)
-        self._state = state
-        return near
+    def _run(self, mic: Tensor, far: Tensor, state: Any) -> tuple[Tensor, Any]:
+        """The `Results` (3, calls, time), and the next state."""
+        if self.noise_reduction_db is None:
+            out, state = self._aec.run(mic, far, state)
+            return torch.stack([out.near, out.error, out.near]), state
+        out, state = self._aec.run(mic, far, state, details=True)
+        return torch.stack([out.near, out.error, out.echo_only]), state
 
     @torch.no_grad()
-    def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        signals = (torch.tensor(np.ascontiguousarray(signal), device=self._device) for signal in (mic, far))
-        out, self._state = self._aec.run(next(signals), next(signals), self._state)
-        return out.near.float().numpy(force=True), out.error.float().numpy(force=True)
+    def results(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> Results:
+        mics, fars = (torch.tensor(np.ascontiguousarray(signal), device=self._device) for signal in (mic, far))
+        common, state, pieces = mic.shape[-1] if blocks is None else int(blocks.min()) * self.block, self._state, []
+        if common:
+            piece, state = self._run(mics[:, :common], fars[..., :common], state)
+            pieces.append(piece)
+        if blocks is not None and common < mic.shape[-1]:
+            piece, further = self._run(mics[:, common:], fars[..., common:], state)
+            state = states.replace_rows(state, further, torch.tensor(blocks > blocks.min(), device=self._device))
+            pieces.append(piece)
+        results = torch.cat(pieces, -1)
+        self._state = state
+        return Results(*results.to(signal_dtype(results.dtype)).numpy(force=True))
 
 
 def _as_array(signal: Any) -> Any:
@@ -86,10 +98,8 @@ def _as_array(signal: Any) -> Any:
 class Stream(StreamBase):
     """What `Canceller.stream` returns. It also takes tensors, and answers them in kind, without gradients."""
 
-    def __init__(
-        self, aec: Canceller, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, far_rate: int | None = None
-    ) -> None:
-        super().__init__(TorchEngine(aec), sample_rate, hold_ms, far_rate=far_rate)
+    def __init__(self, aec: Canceller, **settings: Any) -> None:
+        super().__init__(TorchEngine(aec), **settings)
         self._caller_device: torch.device | None = None
 
     def process(self, mic: Any, far: Any) -> Any:

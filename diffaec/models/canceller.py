@@ -206,11 +206,20 @@ class Canceller(WithConstants):
         out = out._replace(near=out.near[..., late], error=out.error[..., :time], echo=out.echo[..., :time])
         return out._replace(echo_only=out.echo_only[..., late]) if details else out
 
-    def stream(self, sample_rate: int = SAMPLE_RATE, hold_ms: float = 0, *, far_rate: int | None = None) -> "Stream":
+    def stream(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        hold_ms: float | None = None,
+        *,
+        far_rate: int | None = None,
+        noise_reduction_db: float | None = None,
+    ) -> "Stream":
         """A stream on this model's device, with the arguments and methods of `diffaec.runtime.Stream`."""
         from diffaec.live.torch_engine import Stream
 
-        return Stream(self, sample_rate, hold_ms, far_rate)
+        return Stream(
+            self, sample_rate=sample_rate, hold_ms=hold_ms, far_rate=far_rate, noise_reduction_db=noise_reduction_db
+        )
 
     def save(self, path: PathName) -> None:
         """Write weights, config and format version to one safetensors file, which `diffaec.load` reads."""

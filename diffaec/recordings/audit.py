@@ -38,8 +38,9 @@ class Stretch:
 
 
 class Verdict(NamedTuple):
-    each_cell: np.ndarray  # the dB removed, NaN where there was no echo to measure
+    each_cell: np.ndarray  # the dB of echo removed, NaN where there was no echo to measure
     removed_db: float | None
+    noise_db: float | None  # what the noise reduction removed after that
     stretches: list[Stretch]
     ends_early: bool  # the microphone is still about as loud as the echo well after the far end's file has ended
 
@@ -56,6 +57,10 @@ def _sound_alike(one: Ripple, other: Ripple) -> bool:
     return bool(alike and len(first) >= FEWEST_BINS)
 
 
+def _db_over(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return np.minimum(10 * np.log10((before + 1e-12) / (after + 1e-12)), INAUDIBLE_DB)
+
+
 def _around(values: np.ndarray, reach: int) -> np.ndarray:
     return np.convolve(values, np.ones(2 * reach + 1))[reach : reach + len(values)]
 
@@ -66,8 +71,11 @@ class Audit:
         self._cells: list[np.ndarray] = []
 
     def add(self, powers: np.ndarray) -> None:
-        """The next frames (3, frames, bins) of the far end, as late as its echo, the microphone and the output."""
-        shapes = np.stack([spectra.shapes(signal) for signal in powers])
+        """The next frames (4, frames, bins) of the far end, the microphone, the output and the echo-only result.
+
+        The far end is as late as its echo.
+        """
+        shapes = np.stack([spectra.shapes(signal) for signal in powers[:3]])
         frames = np.concatenate([powers.sum(-1), (shapes * shapes[0]).sum(-1)])
         starts = range(0, frames.shape[-1], CELL)
         self._cells.append(np.add.reduceat(frames, starts, -1))
@@ -93,23 +101,23 @@ class Audit:
 
     def verdict(self, seconds: float, far_seconds: float | None) -> Verdict:
         """`far_seconds` is when the microphone heard the end of the far end's file, or None if it has no echo."""
-        far, mic, out, weight, in_mic, in_out = np.concatenate(self._cells, -1)
+        far, mic, out, room, weight, in_mic, in_out = np.concatenate(self._cells, -1)
         played = far > max(np.percentile(far[far > 0], 95) * 0.01 if far.any() else 0, 1e-5 * CELL)
         found = played & (far_seconds is not None) & (mic > 0)
         for reach, deviations in EVIDENCE:
             found &= _around(in_mic, reach) > deviations * CHANCE * np.sqrt(_around(weight, reach) + 1)
-        reductions = np.minimum(10 * np.log10((mic + 1e-12) / (out + 1e-12)), INAUDIBLE_DB)
+        reductions = _db_over(mic, out)
         left = found & (reductions < LITTLE_DB) & (_around(in_out, 1) > STILL_THERE * _around(weight, 1))
         loud = mic > 0.05 * np.median(mic[found]) if found.any() else found
         silent = far < SILENT * far.max()
         passed = self._goes_on(silent, loud & (reductions < LITTLE_DB), found & (reductions > 2 * LITTLE_DB))
-        removed = np.where(found | passed, reductions, np.nan)
+        removed = np.where(found | passed, _db_over(mic, room), np.nan)
         figure = float(np.nanmedian(removed)) if found.any() else None
         after_the_end = CELL_SECONDS * np.arange(len(loud)) - (far_seconds or 0)
         ends_early = bool((loud & (after_the_end > ENDS_EARLY)).any())
         unchecked = passed | (ends_early & loud & (after_the_end > 0))
         if figure is not None and unchecked.any():  # a median would hide it
-            figure = min(figure, float(10 * np.log10(mic[found | unchecked].sum() / (out[unchecked].sum() + 1e-12))))
+            figure = min(figure, float(10 * np.log10(mic[found | unchecked].sum() / (room[unchecked].sum() + 1e-12))))
 
         stretches = []
         problems = np.select([passed, left, found], [WITHOUT_FAR_END, "echo not removed", ""], "no echo found")
@@ -118,4 +126,5 @@ class Audit:
             if problem and len(cells) >= SHORTEST:
                 end = min(seconds, (cells[-1] + 1) * CELL_SECONDS)
                 stretches.append(Stretch(round(float(cells[0] * CELL_SECONDS), 1), round(float(end), 1), str(problem)))
-        return Verdict(removed, figure, stretches, ends_early)
+        noise_db = float(np.median(_db_over(room, out)[room > 0])) if room.any() else None
+        return Verdict(removed, figure, noise_db, stretches, ends_early)

@@ -73,30 +73,39 @@ def _cancel(
     first_echo: int | None,
     new_spool: Callable[[], Spool],
     bar: tqdm,
-) -> list[Spool]:
-    """The result of each pass. Without `first_echo` there is one, from a cold start."""
+) -> tuple[list[Spool], Spool | None]:
+    """The result of each pass, and any echo-only result. Without `first_echo` there is one pass, from a cold start."""
     ahead, echo = new_spool(), new_spool() if backward else None
+    echo_only = None if engine.noise_reduction_db is None else new_spool()
 
-    def keep(start: int, near: np.ndarray, estimate: np.ndarray) -> None:
-        ahead.write(start - engine.block, near)
+    def keep(start: int, made: passes.Made) -> None:
+        ahead.write(start - engine.block, made.near)
         if echo:
-            echo.write(start, estimate)
-        bar.update(len(near))
+            echo.write(start, made.echo)
+        if echo_only:
+            echo_only.write(start - engine.block, made.echo_only)
+        bar.update(len(made.near))
 
     engine.set(engine.cold(ahead.width))
     if first_echo is None:
         passes.forwards(engine, mic, far, samples, keep)
-        return [ahead]
+        return [ahead], echo_only
     passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
     passes.forwards(engine, mic, far, samples, keep, hindsight=True)
     if not (backward and echo):
-        return [ahead]
+        return [ahead], echo_only
     passes.backwards(backward, mic, echo, ahead, samples, behind := new_spool(), bar.update)
-    return [ahead, behind]
+    return [ahead, behind], echo_only
 
 
 def _pieces(
-    results: list[Spool], mic: Reader, heard: Reader, samples: int, watch: Callable[[np.ndarray], None], bar: tqdm
+    results: list[Spool],
+    echo_only: Spool | None,
+    mic: Reader,
+    heard: Reader,
+    samples: int,
+    watch: Callable[[np.ndarray], None],
+    bar: tqdm,
 ) -> Iterator[np.ndarray]:
     """The result (frames, channels) at 16 kHz."""
     for start in range(0, samples + HOP, PIECE):
@@ -106,7 +115,8 @@ def _pieces(
         outputs = [spectra.analyse(signal) for signal in signals]
         output = passes.blend(*outputs) if len(outputs) > 1 else outputs[0]
         near = spectra.synthesise(output) if len(outputs) > 1 else signals[0][:, HOP:-HOP]
-        seen = spectra.analyse(heard(*wide))[None], spectra.analyse(mic(*wide).T), output
+        room = spectra.analyse(echo_only.read(*wide).T) if echo_only else output
+        seen = spectra.analyse(heard(*wide))[None], spectra.analyse(mic(*wide).T), output, room
         watch(np.stack([spectra.power(each[:, 1:-2]).mean(0) for each in seen]))
         yield near[:, HOP:-HOP].T
         bar.update(count)
@@ -189,24 +199,32 @@ def clean(
         if far.power >= SILENT_POWER and far.share_outside(1) > TRUE_STEREO:
             engine = engine.reconfigured(far_channels=2) or engine
         fars = _as_played(far, applied, engine.far_channels, keep_dc=causal)
-        results = _cancel(engine, backward, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
+        results, echo_only = _cancel(
+            engine, backward, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar
+        )
 
         audit, timeline = Audit(new_spool), Timeline(-(-mic.samples // HOP) + 1, HOP)
 
         def watch(powers: np.ndarray) -> None:
             audit.add(powers)
             if plot:
-                timeline.add(powers)
+                timeline.add(powers[:3])
 
         pieces = _pieces(
-            results, mic.channels(), (found or applied).reader(matcher.far, exact=False), mic.samples, watch, bar
+            results,
+            echo_only,
+            mic.channels(),
+            (found or applied).reader(matcher.far, exact=False),
+            mic.samples,
+            watch,
+            bar,
         )
         result = Tap(at_own_rate(pieces, mic, far, applied, new_spool), channels)
         for done in range(0, mic.frames, CHUNK):
             writer.write(result.read(min(CHUNK, mic.frames - done)))
 
         end = found.pieces[-1].heard_at(far.samples) / SAMPLE_RATE if found else None
-        removed, removed_db, stretches, ends_early = audit.verdict(mic.seconds, end)
+        removed, removed_db, noise_db, stretches, ends_early = audit.verdict(mic.seconds, end)
         drift, steps, gaps = describe(found, mic.samples) if found else (None, [], [])
         warnings = _warnings(mic, far, matches, returned, stretches, engine.far_channels)
         if ends_early:
@@ -224,6 +242,7 @@ def clean(
             offsets=steps,
             gaps=gaps,
             stretches=stretches,
+            noise_removed_db=noise_db if echo_only else None,
         )
         if plot and picture:
             from diffaec.recordings.plot import draw

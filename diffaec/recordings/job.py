@@ -29,6 +29,7 @@ def cancel(
     shift_ms: float | None = None,
     causal: bool = False,
     comfort_noise: bool = True,
+    noise_reduction_db: float | None = None,
 ) -> Report:
     """Write the recording `mic` without the echo of `far` to `output`, and say what happened.
 
@@ -45,4 +46,7 @@ def cancel(
     played = Track.open(Path(far or mic), far_channels, far_track or 0, pcm)
     picture = Path(plot) if plot else None
     protect([heard.path, played.path, *([Path(model)] if isinstance(model, str | Path) else [])], Path(output), picture)
-    return clean(as_engine(model, comfort_noise), heard, played, Path(output), picture, shift_ms, causal)
+    engine = as_engine(model, comfort_noise)
+    if noise_reduction_db is not None:
+        engine.set_noise_reduction(noise_reduction_db)
+    return clean(engine, heard, played, Path(output), picture, shift_ms, causal)

@@ -6,6 +6,7 @@ far end.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,18 +28,25 @@ WARM_UP = 3  # cells that the network hears before its result counts
 ALL_GONE, NO_ECHO = 1e-5, 1e-4  # shares of the microphone's energy, in the result and in the echo estimate
 
 
-def _run(engine: Engine, mic: Reader, far: Reader, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The result, a block late, and the filter's estimate (count, channels)."""
+class Made(NamedTuple):
+    """Each is (count, channels)."""
+
+    near: np.ndarray  # a block late
+    echo: np.ndarray  # the filter's estimate
+    echo_only: np.ndarray  # a block late
+
+
+def _run(engine: Engine, mic: Reader, far: Reader, start: int, count: int) -> Made:
     mics, fars = mic(start, count).T, far(start, count).T
     shape = (len(mics), 2, count) if engine.far_channels == 2 else mics.shape
-    near, error = engine.run(mics, np.broadcast_to(fars, shape))
-    return near.T, (mics - error).T
+    near, error, echo_only = engine.results(mics, np.broadcast_to(fars, shape))
+    return Made(near.T, (mics - error).T, echo_only.T)
 
 
 def rehearse(engine: Engine, mic: Reader, far: Reader, start: int, samples: int) -> None:
     """Let the canceller learn the room from a stretch, and then wind it back to the recording's start."""
     if count := samples // engine.block * engine.block:
-        channels = _run(engine, mic, far, start, count)[0].shape[-1]
+        channels = _run(engine, mic, far, start, count).near.shape[-1]
         state, cold = engine.get(), engine.cold(channels)
         # The first samples may hold the echo of what was played before them.
         before = SAMPLE_RATE // engine.block * engine.block
@@ -63,25 +71,23 @@ def _left_by(state: Arrays, mic: Reader, far: Reader, start: int, count: int) ->
     return np.square(mic(start, count)[:, 0] - echo).reshape(-1, block).sum(-1)
 
 
-def _with_hindsight(
-    engine: Engine, before: Arrays, mic: Reader, far: Reader, start: int, first_try: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+def _with_hindsight(engine: Engine, before: Arrays, mic: Reader, far: Reader, start: int, first_try: Made) -> Made:
     """A piece in which the echo path changed: learn the new one from what follows, and use it from the change on."""
-    count, after = len(first_try[0]), engine.get()
+    count, after = len(first_try.near), engine.get()
     _run(engine, mic, far, start + count, count)
     later = engine.get()
     old, new = (_left_by(state, mic, far, start, count) for state in (before, later))
     block = int(np.cumsum(np.append(0, old - new))[:-1].argmin())
     change = block * engine.block
-    if new[block:].sum() >= 0.9 * np.square(mic(start, count) - first_try[1])[change:, 0].sum():
+    if new[block:].sum() >= 0.9 * np.square(mic(start, count) - first_try.echo)[change:, 0].sum():
         engine.set(after)
         return first_try
     engine.set(before)
     if change:
         _run(engine, mic, far, start, change)
     engine.set(later | with_role(engine.get(), MIC_HISTORY | FAR_HISTORY))
-    near, echo = _run(engine, mic, far, start + change, count - change)
-    return np.concatenate([first_try[0][:change], near]), np.concatenate([first_try[1][:change], echo])
+    rest = _run(engine, mic, far, start + change, count - change)
+    return Made(*(np.concatenate([old[:change], new]) for old, new in zip(first_try, rest, strict=True)))
 
 
 def forwards(
@@ -89,10 +95,10 @@ def forwards(
     mic: Reader,
     far: Reader,
     samples: int,
-    keep: Callable[[int, np.ndarray, np.ndarray], None],
+    keep: Callable[[int, Made], None],
     hindsight: bool = False,
 ) -> None:
-    """Hands `keep` each piece's start, its result from one block before that, and its echo estimate."""
+    """Hands `keep` each piece's start, and what was made of it."""
     piece, whole = max(1, PIECE // engine.block) * engine.block, samples + engine.block + -samples % engine.block
     allowance = 1.0
 
@@ -105,7 +111,7 @@ def forwards(
         if before and _has_moved(before, filter_now()):
             result, allowance = _with_hindsight(engine, before, mic, far, start, result), allowance - 1
         allowance = min(2, allowance + HINDSIGHT_SHARE)
-        keep(start, *result)
+        keep(start, result)
 
 
 def _end_of_sound(mic: Reader, samples: int) -> int:
@@ -157,7 +163,7 @@ def backwards(
     for begin, end in (cell * np.flatnonzero(np.diff(worth, prepend=False, append=False))).reshape(-1, 2).tolist():
         first_heard, reached = max(reached, begin - WARM_UP * cell), end + block
         for start in range(first_heard, reached, 8 * cell):
-            near = _run(engine, error_back, echo_back, start, min(8 * cell, reached - start))[0]
+            near = _run(engine, error_back, echo_back, start, min(8 * cell, reached - start)).near
             near = near[max(0, begin + block - start) :]
             into.write(samples - max(begin, start - block) - len(near), near[::-1])
             advance(len(near))

@@ -53,7 +53,7 @@ def draw(
     for stretch in report.stretches:
         reduction.axvspan(stretch.start, stretch.end, color="gold" if "found" in stretch.problem else "red", alpha=0.3)
     legend = "; yellow: no echo found; red: not removed" * bool(report.stretches)
-    reduction.set_title(f"Microphone over output, where there was an echo{legend}", loc="left", fontsize=10)
+    reduction.set_title(f"Echo removed{legend}", loc="left", fontsize=10)
     reduction.set(ylabel="dB", xlabel="seconds", ylim=(-5, 65), xlim=extent[:2])
     suffix = name.suffix.lower()[1:]
     figure.savefig(path, format=suffix if suffix in FORMATS else "png", dpi=90)

@@ -39,6 +39,7 @@ class Report:
     offsets: list[Step] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
     stretches: list[Stretch] = field(default_factory=list)
+    noise_removed_db: float | None = None
 
     def summary(self) -> str:
         """The line that the command prints."""
@@ -52,6 +53,8 @@ class Report:
                 parts.append(f"{count} {noun}{'s' * (count > 1)}")
         if self.echo_removed_db is not None:
             parts.append(f"{self.echo_removed_db:.1f} dB of echo removed")
+        if self.noise_removed_db is not None and self.noise_removed_db >= 0.5:
+            parts.append(f"{self.noise_removed_db:.1f} dB of noise removed")
         return ", ".join([*parts, f"{self.seconds:.1f} s at {self.times_real_time:.1f} times real time"])
 
 

@@ -27,14 +27,15 @@ MEMBERS = {
     "Canceller": "forward initial_state step run echo_delay impulse_response step_size stream save",
     "Comparison": "plot",
     "Controls": "neutral",
-    "EchoFilter": "tap stats",
+    "EchoFilter": "tap stats noise_reduction_db speech_probability",
     "Folders": "under",
     "KalmanFilter": "forward",
     "Loss": "forward",
     "Observation": "echo",
     "Report": "summary",
     "Scores": "table means",
-    "Stream": "process play capture clear stats flush reset state_dict load_state_dict save restore",
+    "Stream": "latency noise_reduction_db process play capture clear stats flush reset "
+    "state_dict load_state_dict save restore",
     "Trace": "plot",
 }
 FRAMEWORKS = """pipecat.audio.filters.base_audio_filter pipecat.frames.frames pipecat.transports.base_output

@@ -50,8 +50,8 @@ static int use_stream(const diffaec_model *model) {
     enum { LONGEST = 3000 };
     static float mic[LONGEST], played[2 * 13 * LONGEST], out[LONGEST];
     static int16_t whole[2 * 13 * LONGEST];
-    diffaec_settings settings = {rates[draw(10)], rates[draw(10)], draw(7) / 2, 300 * numbers[draw(9)],
-                                 numbers[draw(9)]};
+    diffaec_settings settings = {rates[draw(10)],        rates[draw(10)],  draw(7) / 2,
+                                 300 * numbers[draw(9)], numbers[draw(9)], 0};
     diffaec_stream *stream = diffaec_stream_new(model, &settings, NULL);
     int finite = 1, count;
     for (int turn = 0; stream && turn < 60; turn++) {
@@ -89,7 +89,7 @@ static int use_stream(const diffaec_model *model) {
                 diffaec_stream_process(stream, draw(9) ? mic : NULL, samples, draw(9) ? played : NULL, frames, out);
         }
         for (size_t i = 0; i < samples; i++) finite &= isfinite(out[i]) != 0;
-        int index = (int)draw(30) - 1;
+        int index = (int)draw(45) - 1;
         if (!diffaec_stream_field(stream, index, &count) || !count) continue;
         float *values = malloc(count * sizeof *values);
         diffaec_stream_get(stream, index, values);

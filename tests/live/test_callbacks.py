@@ -75,7 +75,7 @@ def test_the_queue_is_bounded_can_be_cleared_and_is_silence_when_empty():
 def test_stats_show_a_late_reference_and_holding_the_microphone_cures_it():
     far = FAR[: 6 * RATE]
     mic, late = echo_of(far) + 1e-4 * np.random.default_rng(0).standard_normal(len(far)), np.pad(far, (480, 0))[:-480]
-    wrong, held, unrelated = Stream(), Stream(hold_ms=50), Stream()
+    wrong, held, unrelated = Stream(hold_ms=0), Stream(hold_ms=50), Stream()
     outputs = [
         np.concatenate(list(map(stream.process, chunks(mic, (160,)), chunks(played, (160,)))))
         for stream, played in ((wrong, late), (held, late), (unrelated, far[::-1]))
@@ -107,7 +107,7 @@ def test_comfort_noise_repeats_is_faint_and_can_be_switched_off():
     far = FAR[: 6 * RATE]
     noise = 3e-3 * np.random.default_rng(0).standard_normal(len(far), np.float32)
     first, again, without = (
-        Stream(comfort_noise=on).process(echo_of(far) + noise, far)[3 * RATE :] for on in (1, 1, 0)
+        Stream("default-3", comfort_noise=on).process(echo_of(far) + noise, far)[3 * RATE :] for on in (1, 1, 0)
     )
     assert np.array_equal(first, again)
     assert loss_db(noise[3 * RATE :], first - without) == pytest.approx(26, abs=4)

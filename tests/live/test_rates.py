@@ -10,6 +10,7 @@ import torch
 
 import diffaec
 from benchmarks.shared.wide_calls import widened
+from diffaec.live.engine import Results
 from diffaec.live.formats import to_int16
 from diffaec.live.stream import StreamBase
 from diffaec.runtime import Stream
@@ -43,10 +44,10 @@ class Wire:
     def get(self):
         return {"held": self.held}
 
-    def advance(self, mic, far, blocks):
+    def results(self, mic, far, blocks):
         joined = np.concatenate([self.held, mic + far], -1)
         self.held = joined[:, -256:]
-        return joined[:, :-256]
+        return Results(joined[:, :-256], mic, joined[:, :-256])
 
 
 def tones(rate, frequencies):
@@ -122,7 +123,8 @@ def wide():
     ],
 )
 def test_the_stream_in_python_does_what_the_one_in_c_does_and_their_states_mix(settings, wide):
-    streams = Stream(**settings), through_python(**settings)
+    """With weights that stay, since some magnify a resampler's rounding more than others."""
+    streams = Stream("default-3", **settings), through_python("default-3", **settings)
     mic, far = (
         soxr.resample(x[6 * 48000 : 9 * 48000], 48000, rate)
         for x, rate in zip(wide, (streams[0].sample_rate, streams[0].far_rate), strict=False)

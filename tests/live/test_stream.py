@@ -149,14 +149,14 @@ def test_a_state_that_does_not_fit_is_refused(default, tmp_path):
     other.save(tmp_path / "state")
     with pytest.raises(FileError, match="state: the state is of another model"):
         stream.restore(tmp_path / "state")
-    with pytest.raises(ValueError, match="version 3, newer"):
-        stream.load_state_dict({"format_version": 3})
+    with pytest.raises(ValueError, match="version 4, newer"):
+        stream.load_state_dict({"format_version": 4})
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_any_damage_to_a_state_is_refused_or_harmless(version):
     stored = Path(__file__).parents[1] / "stored"
-    saved, _ = STATE_FILE.read(stored / ("second-release", "2")[version - 1] / "device-at-44100.safetensors")
+    saved, _ = STATE_FILE.read(stored / ("second-release", "2", "3")[version - 1] / "device-at-44100.safetensors")
     stream, rng = (
         runtime.Stream(stored / "1" / "device.safetensors", sample_rate=44100, hold_ms=5),
         np.random.default_rng(0),

@@ -169,13 +169,19 @@ void diffaec_process(diffaec_call *call, const float *mic, const float *far_end,
     set_float_mode(mode);
 }
 
-void diffaec_process_with_error(diffaec_call *call, const float *mic, const float *far_end, float *out, float *error,
-                                size_t blocks) {
+void diffaec_process_in_detail(diffaec_call *call, const float *mic, const float *far_end, float *out, float *error,
+                               float *echo_only, size_t blocks) {
     size_t block = call->model->config.block;
     for (size_t at = 0; at < blocks * block; at += block) {
         diffaec_process(call, mic + at, far_end + at * call->model->config.far_channels, out + at, 1);
         copy(error + at, call->error.data, (int)block);
+        if (echo_only) copy(echo_only + at, latest_echo_only(call, out + at), (int)block);
     }
+}
+
+void diffaec_process_with_error(diffaec_call *call, const float *mic, const float *far_end, float *out, float *error,
+                                size_t blocks) {
+    diffaec_process_in_detail(call, mic, far_end, out, error, NULL, blocks);
 }
 
 void diffaec_observe(diffaec_call *call, const float *mic, const float *far_end, float *out, float *record,

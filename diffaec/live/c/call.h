@@ -99,6 +99,15 @@ static inline int steering_mask(const diffaec_call *call) {
 /* One block, from each of the far end's channels, whose samples lie `stride` apart. Denormals must be flushed. */
 void diffaec_advance(diffaec_call *call, const float *mic, const float *const far_end[2], int stride, float *out);
 
+/* Of the block whose result is `out`. A model with one result has only that. */
+static inline const float *latest_echo_only(const diffaec_call *call, const float *out) {
+    return call->model->config.two_results ? call->parts.two_results.echo_only.data : out;
+}
+
+/* For Python, and not part of the interface: `diffaec_process_with_error`, which also writes that result. */
+DIFFAEC_API void diffaec_process_in_detail(diffaec_call *call, const float *mic, const float *far_end, float *out,
+                                           float *error, float *echo_only, size_t blocks);
+
 /* For the trainer, and not part of the interface: `diffaec_process`, which also writes the OBSERVED_ARRAYS of each
  * block. */
 DIFFAEC_API void diffaec_observe(diffaec_call *call, const float *mic, const float *far_end, float *out, float *record,

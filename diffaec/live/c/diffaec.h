@@ -70,14 +70,15 @@ typedef struct {
     int sample_rate;      /* of the microphone and the result, from 8000 to 96000; 16000 */
     int far_rate;         /* of the far end; the same */
     int far_channels;     /* 1, or 2 that are interleaved, with any model; the model's */
-    double hold_ms;       /* holds the microphone back, for a far end that arrives after its echo; up to 2000 */
+    double hold_ms;       /* holds the microphone back by just so much, up to 2000; as far as a late far end needs */
     double queue_seconds; /* the most that `play` holds; 120 */
+    int fixed_hold;       /* with 1, a `hold_ms` of 0 is also kept to, so that the latency never changes */
 } diffaec_settings;
 
 /* docs/live.md explains these. A figure that is not known is NaN. */
 typedef struct {
     int echo_found, echo_lost, far_end_late;
-    double delay_ms, echo_removed_db, queued_ms, dropped_ms, skipped_ms;
+    double delay_ms, echo_removed_db, queued_ms, dropped_ms, skipped_ms, latency_ms, speech_probability;
 } diffaec_stats;
 
 /* `settings` may be NULL. On failure it returns NULL, and points `*error` at a constant string that names the cause.
@@ -87,9 +88,9 @@ DIFFAEC_API diffaec_stream *diffaec_stream_new(const diffaec_model *model, const
 DIFFAEC_API void diffaec_stream_free(diffaec_stream *stream);
 /* Starts anew, with an empty queue. */
 DIFFAEC_API void diffaec_stream_reset(diffaec_stream *stream);
-/* By so many samples the result is later than the microphone. */
+/* By so many samples the result is later than the microphone. It grows if the far end turns out to be late. */
 DIFFAEC_API size_t diffaec_stream_latency(const diffaec_stream *stream);
-/* The stream's own call, for its comfort noise and its state. */
+/* The stream's own call, for its noise reduction, its comfort noise and its state. */
 DIFFAEC_API diffaec_call *diffaec_stream_call(diffaec_stream *stream);
 
 /* Writes as many samples of the result as `mic` has. `out` may be `mic`, and a signal that is NULL is silent.

@@ -35,7 +35,9 @@ int main(int count, char **arguments) {
         int16_t mic[CHUNK] = {0}, played[CHUNK] = {0}, out[CHUNK];
         owed += fread(mic, sizeof *mic, CHUNK, mics);
         int has_far_end = fread(played, sizeof *played, CHUNK, fars) > 0;
+        size_t latency = diffaec_stream_latency(stream);
         diffaec_stream_process_int16(stream, mic, CHUNK, has_far_end ? played : NULL, CHUNK, out);
+        owed += diffaec_stream_latency(stream) - latency; /* a late far end makes the stream insert a pause */
         size_t dropped = early < CHUNK ? early : CHUNK, kept = owed < CHUNK - dropped ? owed : CHUNK - dropped;
         fwrite(out + dropped, sizeof *out, kept, outs);
         early -= dropped, owed -= kept;

@@ -44,6 +44,7 @@ static void run(diffaec_stream *stream, Chunk mic, size_t samples, const Chunk *
     float *heard = row(&stream->given, 0), *played = row(&stream->given, 1);
     for (size_t done = 0, given = 0; done < samples;) {
         int count = samples - done < SLICE ? (int)(samples - done) : SLICE;
+        count = least_of(count, samples_until(stream, next_tick(stream)));
         int wanted = (int)diffaec_stream_far_wanted(stream, count), taken = most(0, wanted);
         read_chunk(mic, done, count, heard);
         if (far_end) {
@@ -131,11 +132,13 @@ void diffaec_stream_stats(diffaec_stream *stream, diffaec_stats *stats) {
     *stats = (diffaec_stats){
         .echo_found = monitor->found,
         .echo_lost = monitor->lost,
-        .far_end_late = monitor->far_end_late,
+        .far_end_late = late_by(&stream->lateness) > 0,
         .delay_ms = monitor->found ? 1000. * stream->model.routines->echo_delay(stream->call) / RATE : NAN,
         .echo_removed_db = median_reduction(monitor),
         .queued_ms = 1000. * length_of(&stream->queue) / stream->far_rate,
         .dropped_ms = 1000. * stream->queue.dropped / stream->far_rate,
         .skipped_ms = 1000. * stream->backlog.skipped / stream->far_rate,
+        .latency_ms = 1000. * diffaec_stream_latency(stream) / stream->rate,
+        .speech_probability = diffaec_speech_probability(stream->call),
     };
 }

@@ -8,7 +8,7 @@
 
 enum { RATE = 16000, LOWEST_RATE = 8000, HIGHEST_RATE = 96000 };
 enum { SLICE = 1024 }; /* the most samples of the microphone that are worked on at once */
-enum { MOST_SIGNALS = 3, MOST_LINES = 24 };
+enum { MOST_SIGNALS = 3, MOST_LINES = 41 };
 
 /* The last `length` values of a signal, in one piece at `at`. They slide along `room`, and seldom move back. */
 typedef struct {
@@ -83,7 +83,25 @@ typedef struct {
 } Backlog;
 
 typedef struct {
-    int samples, played, doubts, found, lost, far_end_late, count;
+    Line mic, far_end, levels, spectra, cross, moments, excess, waiting, lead, looks, streak, ring, loud, rest;
+    Fourier fourier;
+    Grid window, overlaps, frame, room, powers;
+    Spectra found;
+} Lateness;
+
+static inline int count_in(const Line *line) { return (int)*values_of(line); }
+
+static inline int late_by(const Lateness *lateness) {
+    return *values_of(&lateness->streak) >= LATENESS_PATIENCE ? count_in(&lateness->lead) : 0;
+}
+
+typedef struct {
+    int is_fixed, may_grow;
+    Line samples, quiet, mic;
+} Hold;
+
+typedef struct {
+    int played, doubts, found, lost, count;
     double mic, far_end, near, far_peak;
     float reductions[MONITOR_SPELLS]; /* the newest first */
 } Monitor;
@@ -103,6 +121,8 @@ struct diffaec_stream {
     Line taken, surplus, hold, far_end[2], down[MOST_SIGNALS], up, waiting, inputs[MOST_SIGNALS], made;
     Resampler to_rate, to_inner, to_outer;
     HighBand high;
+    Hold held;
+    Lateness lateness;
     FarQueue queue;
     Backlog backlog;
     Monitor monitor;
@@ -113,12 +133,24 @@ struct diffaec_stream {
     void *allocation;
 };
 
-static inline int count_in(const Line *line) { return (int)*values_of(line); }
+enum { SPELL_TICKS = HOLD_TICKS / 4 };
+
+/* The next tick at which there is something to do, counted from the present second's start. */
+static inline int next_tick(const diffaec_stream *stream) {
+    int step = *values_of(&stream->held.quiet) > 0 ? 1 : SPELL_TICKS;
+    return (count_in(&stream->taken) * HOLD_TICKS / stream->rate / step + 1) * step;
+}
+
+static inline int samples_until(const diffaec_stream *stream, int tick) {
+    return (int)rounded_up(tick, stream->rate, HOLD_TICKS) - count_in(&stream->taken);
+}
 
 /* For Python's batches, and not part of the interface. The first two are `reset`, but for the queue, and a part of it.
  */
 DIFFAEC_API void diffaec_stream_restart(diffaec_stream *stream);
 DIFFAEC_API void diffaec_stream_forget_stats(diffaec_stream *stream);
+/* Until the next restart. */
+DIFFAEC_API void diffaec_stream_fix_hold(diffaec_stream *stream);
 /* The far end that `capture` would use. */
 DIFFAEC_API void diffaec_stream_take(diffaec_stream *stream, const float *mic, size_t samples, float *far_end,
                                      size_t frames);

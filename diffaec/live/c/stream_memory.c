@@ -124,6 +124,40 @@ static void lay_out_path(diffaec_stream *stream, Arena *arena, int hold) {
     if (rate > RATE) lay_out_high_band(stream, arena);
 }
 
+static void lay_out_hold(diffaec_stream *stream, Arena *arena) {
+    int longest = HOLD_LONGEST_MS * stream->rate / 1000;
+    keep_count(stream, arena, "held", &stream->held.samples, 0, longest + 1);
+    keep(stream, arena, "quiet", &stream->held.quiet, 1, 1, 0);
+    keep(stream, arena, "held_mic", &stream->held.mic, 1, longest, SLICE);
+}
+
+static void lay_out_lateness(diffaec_stream *stream, Arena *arena) {
+    enum { HOP = LATENESS_HOP, FRAME = LATENESS_FRAME, LAGS = LATENESS_LAGS, BINS = LATENESS_BINS };
+    Lateness *late = &stream->lateness;
+    late->fourier = diffaec_lay_out_fourier(arena, HOP), late->room = take_fourier_room(arena, HOP);
+    late->window = diffaec_lay_out_window(arena, HOP), late->frame = take_grid(arena, 1, FRAME);
+    late->overlaps = take_grid(arena, 1, HOP), late->powers = take_grid(arena, LAGS, HOP);
+    late->found = take_spectra(arena, 2, HOP + 1);
+    COUNT (i, arena->memory ? HOP : 0) {
+        int shift = abs(i - HOP / 2);
+        COUNT (k, FRAME - shift) late->overlaps.data[i] += late->window.data[k] * late->window.data[k + shift];
+    }
+    keep(stream, arena, "lateness.mic", &late->mic, 1, (LAGS + 1) * HOP, HOP);
+    keep(stream, arena, "lateness.far", &late->far_end, 1, LATENESS_BEHIND * HOP + FRAME, HOP);
+    keep(stream, arena, "lateness.levels", &late->levels, 1, 2 * BINS, 0);
+    keep(stream, arena, "lateness.spectra", &late->spectra, 1, LAGS * 2 * BINS, 2 * BINS);
+    keep(stream, arena, "lateness.cross", &late->cross, 1, LAGS * 2 * BINS, 0);
+    keep(stream, arena, "lateness.moments", &late->moments, 1, 4 * BINS, 0);
+    keep(stream, arena, "lateness.excess", &late->excess, 1, 2, 0);
+    keep_count(stream, arena, "lateness.waiting", &late->waiting, 0, HOP);
+    keep_count(stream, arena, "lateness.lead", &late->lead, 0, LATENESS_MOST_LEAD + 1);
+    keep(stream, arena, "lateness.looks", &late->looks, 1, 1, 0);
+    keep(stream, arena, "lateness.streak", &late->streak, 1, 1, 0);
+    keep(stream, arena, "lateness.ring", &late->ring, 1, 1, 0);
+    keep(stream, arena, "lateness.loud", &late->loud, 1, 1, 0);
+    keep(stream, arena, "lateness.rest", &late->rest, 1, 1, 0);
+}
+
 /* The ring comes last: its pages are not touched until `play` reaches them. */
 static void lay_out_queue(diffaec_stream *stream, Arena *arena, double seconds) {
     Backlog *backlog = &stream->backlog;
@@ -156,6 +190,8 @@ static const char *take_settings(diffaec_stream *stream, const diffaec_settings 
         return "hold_ms must be from 0 to 2000";
     if (!(settings->queue_seconds >= 0)) return "queue_seconds must not be negative";
     config->far_channels = stream->channels, diffaec_derive_sizes(config);
+    stream->held.is_fixed = settings->hold_ms > 0 || settings->fixed_hold;
+    stream->held.may_grow = !stream->held.is_fixed;
 
     int64_t lower = least_of(rate, RATE), inner = 2 * config->block - 1;
     int64_t latency = rounded_up(2 * SETTINGS_HALF_WIDTH * RATE + inner * lower, rate, lower * RATE);
@@ -175,6 +211,7 @@ static const char *make(diffaec_stream *stream, const diffaec_settings *settings
     COUNT (pass, 2) {
         stream->named_count = 0;
         lay_out_path(stream, &arena, (int)lrint(settings->hold_ms * stream->rate / 1000));
+        lay_out_hold(stream, &arena), lay_out_lateness(stream, &arena);
         lay_out_queue(stream, &arena, fmin(seconds, SETTINGS_LONGEST_QUEUE_SECONDS));
         if (pass) break;
         stream->allocation = calloc(1, arena.used + ALIGNMENT), stream->call = diffaec_call_new(&stream->model);
@@ -200,11 +237,16 @@ void diffaec_stream_free(diffaec_stream *stream) {
 }
 
 diffaec_call *diffaec_stream_call(diffaec_stream *stream) { return stream->call; }
-size_t diffaec_stream_latency(const diffaec_stream *stream) { return stream->hold.length + stream->path_latency; }
+void diffaec_stream_fix_hold(diffaec_stream *stream) { stream->held.may_grow = 0; }
 void diffaec_stream_forget_stats(diffaec_stream *stream) { stream->monitor = (Monitor){0}; }
+
+size_t diffaec_stream_latency(const diffaec_stream *stream) {
+    return stream->hold.length + count_in(&stream->held.samples) + stream->path_latency;
+}
 
 void diffaec_stream_restart(diffaec_stream *stream) {
     diffaec_call_reset(stream->call), diffaec_stream_forget_stats(stream);
+    stream->held.may_grow = !stream->held.is_fixed;
     COUNT (index, stream->named_count)
         COUNT (i, stream->named[index].count) {
             Line *line = &stream->named[index].lines[i];

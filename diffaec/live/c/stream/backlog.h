@@ -5,6 +5,7 @@
 #include "../dsp/coherence.h"
 #include "../samples.h"
 #include "../stream.h"
+#include "lateness.h"
 
 #define SOUNDS ((uint64_t)1 << BACKLOG_BITS) /* set in each fingerprint but that of digital silence */
 
@@ -94,6 +95,10 @@ static double best_place(const Backlog *backlog) {
     return peak + (before - after) / fmin(2 * (before - 2 * top + after), -1e-9);
 }
 
+static inline int64_t skippable(const Backlog *backlog) {
+    return backlog->shortest[backlog->shortest[1] < backlog->shortest[0]];
+}
+
 static void end_hop(diffaec_stream *stream) {
     Backlog *backlog = &stream->backlog;
     FarQueue *queue = &stream->queue;
@@ -103,10 +108,11 @@ static void end_hop(diffaec_stream *stream) {
         int64_t first = head * BACKLOG_RATE / (BACKLOG_HOP * rate) - BACKLOG_PAST;
         score_places(stream, first);
         double place = best_place(backlog), lead = (first + place) * BACKLOG_HOP / BACKLOG_RATE * rate - head;
-        int64_t skip = (int64_t)fmin(fmin(shortest[0], shortest[1]), lead + (double)BACKLOG_WANTED_DELAY * rate);
+        int64_t skip = (int64_t)fmin(skippable(backlog), lead + (double)BACKLOG_WANTED_DELAY * rate);
         if (place >= 0 && lead > -BACKLOG_LEAST_DELAY * rate && skip >= BACKLOG_LEAST_SKIP * rate) {
             queue->taken = head + skip;
             backlog->skipped += skip, shortest[0] = shortest[1] = 0;
+            rest(&stream->lateness, 1);
         }
     }
     if (backlog->hops % BACKLOG_SPELL == 0) shortest[1] = shortest[0], shortest[0] = length_of(queue);

@@ -12,6 +12,8 @@ static void analyse_hop(HighBand *high, Line *line, const float *hop, float powe
     EACH (k, 2 * high->hop) vrow(&high->frame, 0)[k] = unaligned(joined + k * LANES) * vrow(&high->window, 0)[k];
     forward_alone(&high->fourier, &high->room, high->frame.data, found);
     EACH (k, high->hop + 1) vrow(&high->gains, 0)[k] = power(get(found, k));
+    for (int k = high->edges[HIGH_BAND_TOP]; line == &high->mic && k < high->edges[HIGH_BAND_TOP + 1]; k++)
+        high->gains.data[k] *= (1 - high->share.data[k]) * (1 - high->share.data[k]);
     COUNT (band, BANDS) {
         int k = high->edges[band], end = high->edges[band + 1];
         vec sum = splat(0);
@@ -48,11 +50,11 @@ static int echo_lag(HighBand *high, const float *mics, const float *played, floa
 }
 
 static float slope(const float sums[HIGH_BAND_SUMS]) {
-    float each = 1 / (sums[5] + 1e-3f);
+    float each = 1 / (sums[5] + 1e-6f);
     float xy = sums[0] * each, xx = sums[1] * each, yy = sums[2] * each, x = sums[3] * each, y = sums[4] * each;
     float together = larger(xy - x * y, 0), apart = (1.01f * xx - x * x) * (1.01f * yy - y * y);
     float explained = together * together / (apart + HIGH_BAND_TINY * HIGH_BAND_TINY);
-    return xy / (xx + HIGH_BAND_TINY) * clamp(3 * explained - 0.3f, 0, 1);
+    return xy / (xx + HIGH_BAND_TINY) * clamp(3 * explained - 0.3f, 0, 1) * smaller(sums[5], 1);
 }
 
 static void find_gains(HighBand *high, const float *mic, const float *far_end, const float *near, float *gains) {
@@ -60,8 +62,9 @@ static void find_gains(HighBand *high, const float *mic, const float *far_end, c
     static const float spread[] = HIGH_BAND_SPREAD;
     const float *mics = ahead_of(&high->mic_powers, mic, BANDS) + high->mic_powers.length;
     const float *fars = ahead_of(&high->far_powers, far_end, BANDS);
-    float kept = sqrtf(smaller((near[TOP] + HIGH_BAND_TINY * HIGH_BAND_TINY) / (mics[TOP - BACK] + HIGH_BAND_TINY), 1));
-    float removed = (1 - kept) * (1 - kept) * (1 - kept) * (1 - kept), *sums = values_of(&high->sums);
+    float top = mics[TOP - BACK], *sums = values_of(&high->sums);
+    float kept = sqrtf(smaller((near[TOP] + HIGH_BAND_TINY * HIGH_BAND_TINY) / (top + HIGH_BAND_TINY), 1));
+    float removed = (1 - kept) * (1 - kept) * (1 - kept) * (1 - kept) * top / (top + HIGH_BAND_TINY);
     int peak = echo_lag(high, mics, fars + high->far_powers.length, removed) + SPREAD + 1;
     float *then = move_on(&high->expected, UPPER_BANDS), *expected = then + high->expected.length;
     COUNT (i, UPPER_BANDS) {

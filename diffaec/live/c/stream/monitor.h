@@ -4,6 +4,7 @@
 
 #include "../dsp/delay.h"
 #include "../stream.h"
+#include "lateness.h"
 
 /* In samples at 16 kHz, of the strongest tap that `learnt_paths` gives. */
 static int echo_delay(diffaec_call *call) {
@@ -19,37 +20,28 @@ static int echo_delay(diffaec_call *call) {
     return blocks_behind(&call->delay) * config->block + place;
 }
 
-static float best_coherence(const Spectra *cross, const float *chance) {
-    float best = 0;
-    for (int lag = 1; lag < cross->real.rows; lag++) {
-        vec sum = splat(0);
-        EACH (k, cross->real.columns) sum += power(get(spectrum(cross, lag), k));
-        best = larger(best, total(sum) / (chance[lag] + cross->real.columns));
-    }
-    return best;
-}
-
-static int look(Monitor *monitor, const diffaec_call *call) {
-    float score = call->delay.scores.data[0], ahead = 0;
-    if (call->model->config.envelopes) {
-        ahead = best_coherence(&call->delay.reverse.cross, call->delay.reverse.chance.data);
-        if (!(ahead > 1.5f * best_coherence(&call->delay.cross, call->delay.chance.data))) ahead = 0;
-    }
-    monitor->far_end_late = ahead > MONITOR_CLEAR_SCORE || (monitor->far_end_late && score < 2 * MONITOR_CLEAR_SCORE);
-    if (score > MONITOR_CLEAR_SCORE && !ahead && !monitor->far_end_late) monitor->found = 1, monitor->lost = 0;
-    return score < (monitor->far_end_late ? MONITOR_CLEAR_SCORE : MONITOR_FAINT_SCORE);
-}
-
-static void end_spell(Monitor *monitor, diffaec_call *call) {
-    double far_end = monitor->far_end / monitor->samples;
+static void end_spell(diffaec_stream *stream) {
+    Monitor *monitor = &stream->monitor;
+    const diffaec_call *call = stream->call;
+    int block = call->model->config.block;
+    double far_end = monitor->far_end / (MONITOR_SPELL_SECONDS * stream->rate);
     monitor->far_peak = fmax(0.99 * monitor->far_peak, far_end);
     int plays = far_end > fmax(MONITOR_SILENT_POWER, 0.01 * monitor->far_peak);
     monitor->played = (2 * monitor->played + plays) % (1 << MONITOR_PLAYED);
-    float spells = (float)blocks_behind(&call->delay) * call->model->config.block / RATE / MONITOR_SPELL_SECONDS;
+    float score = call->delay.scores.data[0];
+    if (score > MONITOR_CLEAR_SCORE && peak_of(&call->delay) * block >= MONITOR_IN_TIME)
+        rest(&stream->lateness, LATENESS_REST);
+    else
+        look(&stream->lateness, plays);
+    float spells = (float)blocks_behind(&call->delay) * block / RATE / MONITOR_SPELL_SECONDS;
     int is_due = monitor->played >> (int)smaller(rintf(spells), MONITOR_PLAYED - 1) & 1;
     if (monitor->played) {
-        monitor->doubts = look(monitor, call) ? least_of(monitor->doubts + is_due, MONITOR_DOUBTS) : 0;
-        if (monitor->found && monitor->doubts >= MONITOR_DOUBTS) monitor->found = monitor->count = 0, monitor->lost = 1;
+        int is_late = late_by(&stream->lateness) > 0;
+        if (score > MONITOR_CLEAR_SCORE && !is_late) monitor->found = 1, monitor->lost = 0;
+        monitor->doubts =
+            is_late || score < MONITOR_FAINT_SCORE ? least_of(monitor->doubts + is_due, MONITOR_DOUBTS) : 0;
+        if (monitor->found && (monitor->doubts >= MONITOR_DOUBTS || is_late))
+            monitor->found = monitor->count = 0, monitor->lost = 1;
     }
     if (monitor->found && is_due) {
         double reduction = 10 * log10((monitor->mic + 1e-20) / (monitor->near + 1e-20));
@@ -57,7 +49,7 @@ static void end_spell(Monitor *monitor, diffaec_call *call) {
         monitor->reductions[0] = (float)fmin(MONITOR_INAUDIBLE_DB, reduction);
         monitor->count = least_of(monitor->count + 1, MONITOR_SPELLS);
     }
-    monitor->samples = 0, monitor->mic = monitor->far_end = monitor->near = 0;
+    monitor->mic = monitor->far_end = monitor->near = 0;
 }
 
 static float energy(const float *samples, int count) {

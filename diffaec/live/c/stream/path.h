@@ -3,7 +3,9 @@
 #define DIFFAEC_PATH_H
 
 #include "../samples.h"
+#include "backlog.h"
 #include "high_band.h"
+#include "hold.h"
 #include "monitor.h"
 #include "rates.h"
 
@@ -11,6 +13,7 @@
 static void through_blocks(diffaec_stream *stream, const Grid *signals, int samples, float *out) {
     int block = stream->model.config.block;
     float *made = values_of(&stream->made);
+    listen_for_lead(&stream->lateness, signals, stream->channels, samples);
     for (int done = 0, count; done < samples; done += count) {
         int waiting = count_in(&stream->waiting);
         count = least_of(samples - done, block - waiting);
@@ -22,6 +25,8 @@ static void through_blocks(diffaec_stream *stream, const Grid *signals, int samp
         const float *far_end[] = {values_of(&stream->inputs[1]), values_of(&stream->inputs[stream->channels])};
         diffaec_advance(stream->call, values_of(&stream->inputs[0]), far_end, 1, made);
         out[done + count - 1] = made[0];
+        stream->monitor.mic += energy(values_of(&stream->inputs[0]), block);
+        stream->monitor.near += energy(latest_echo_only(stream->call, made), block);
     }
 }
 
@@ -53,29 +58,32 @@ static void take_in_far_end(diffaec_stream *stream, int taken, int samples, cons
     }
 }
 
-/* At most a SLICE. */
+static void end_tick(diffaec_stream *stream, int tick) {
+    if (tick % SPELL_TICKS == 0) end_spell(stream);
+    int is_backlog = skippable(&stream->backlog) * RATE >= (int64_t)late_by(&stream->lateness) * stream->far_rate;
+    tick_hold(&stream->held, &stream->lateness, stream->rate, stream->held.may_grow && !is_backlog);
+}
+
+/* At most a SLICE, and no further than the `next_tick`. */
 static void run_path(diffaec_stream *stream, const float *mic, int samples, const float *far_end, int frames,
                      float *out) {
-    int taken = count_in(&stream->taken);
+    int taken = count_in(&stream->taken), tick = next_tick(stream), ends_tick = samples == samples_until(stream, tick);
     take_in_far_end(stream, taken, samples, far_end, frames);
     *values_of(&stream->taken) = (float)((taken + samples) % stream->rate);
     float *held = move_on(&stream->hold, samples), *near = row(&stream->outer, MOST_SIGNALS);
     take_in(held + stream->hold.length, mic, samples, 1);
-    copy(row(&stream->outer, 0), held, samples);
+    copy(row(&stream->outer, 0), through_hold(&stream->held, held, samples), samples);
     if (stream->rate == RATE)
         through_blocks(stream, &stream->outer, samples, near);
     else
         at_rate(stream, taken, samples, near);
 
-    Monitor *monitor = &stream->monitor;
-    float made = energy(near, samples);
-    if (!(made < INFINITY)) { /* only a damaged state leads here */
+    if (!(energy(near, samples) < INFINITY)) { /* only a damaged state leads here */
         diffaec_stream_restart(stream), clear(out, samples);
         return;
     }
     copy(out, near, samples);
-    monitor->samples += samples, monitor->mic += energy(held + stream->hold.length, samples), monitor->near += made;
-    if (monitor->samples >= MONITOR_SPELL_SECONDS * stream->rate) end_spell(monitor, stream->call);
+    if (ends_tick) end_tick(stream, tick);
 }
 
 #endif
