@@ -315,8 +315,8 @@ def test_the_demo_removes_the_echo_and_keeps_the_talker(model, decibels, tmp_pat
 
 @pytest.mark.parametrize(("left", "decibels"), [(1e-3, 30), (0, 60)])
 def test_a_few_words_of_the_near_end_do_not_hide_how_much_echo_went(left, decibels, tmp_path):
-    powers = np.random.default_rng(0).exponential(size=(1, 512, 257)).repeat(3, 0)
-    powers[2, :416] *= left
+    powers = np.random.default_rng(0).exponential(size=(1, 512, 257)).repeat(4, 0)
+    powers[2:, :416] *= left
     with ExitStack() as stack:
         audit = Audit(lambda width: stack.enter_context(closing(Spool(tmp_path, width))))
         audit.add(powers)

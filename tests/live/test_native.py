@@ -138,8 +138,8 @@ def test_any_config_agrees_with_torch(network, fields, tokens, dtype, tmp_path_f
 
 @pytest.mark.slow
 def test_it_works_after_bad_samples_full_scale_and_an_hour_of_silence():
-    engine, (mic, far) = NativeEngine(SHIPPED["default"]), (signal[None, : 400 * 256] for signal in demo_call())
-    control = NativeEngine(SHIPPED["default"])
+    engine, (mic, far) = NativeEngine(SHIPPED["default-3"]), (signal[None, : 400 * 256] for signal in demo_call())
+    control = NativeEngine(SHIPPED["default-3"])  # which has comfort noise
     square = np.sign(np.random.default_rng(0).standard_normal((1, 25600), np.float32))
     for signal in (square * np.nan, square * np.inf, square, *[np.zeros((1, 60 * RATE), np.float32)] * 60):
         before = engine.peek("seeds")

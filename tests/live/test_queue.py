@@ -39,7 +39,7 @@ def test_a_stream_is_back_in_step_within_3_s_of_a_gap(lost, at_once):
     out = converse(stream, mic[: end * RATE], far, lost, at_once)
     assert loss_db(mic[after], out[after]) > 30
     stats = stream.stats()
-    assert stats["echo_found"] and stats["delay_ms"] == pytest.approx(45, abs=8)
+    assert stats["echo_found"] and stats["delay_ms"] == pytest.approx(45, abs=8) and stream.latency == 511
     assert stats["skipped_ms"] == pytest.approx(1000 * (lost[1] - lost[0]), abs=12)
 
 
@@ -78,7 +78,7 @@ def test_callbacks_whose_clocks_drift_apart_stay_in_step_for_an_hour(ppm):
             out.append(stream.capture(chunk))
         seconds = zip(mic.reshape(60, -1), np.concatenate(out).reshape(60, -1), strict=True)
         failed += [loss_db(*second) < 20 for second in seconds]
-    assert np.convolve(failed, np.ones(4)).max() < 4 and np.mean(failed) < 0.02
+    assert np.convolve(failed, np.ones(4)).max() < 4 and np.mean(failed) < 0.02 and stream.latency == 511
     assert (
         stream.stats()["echo_found"] and stream.stats()["queued_ms"] < 100
     )  # of the 540 ms that the clocks have moved apart

@@ -199,7 +199,8 @@ def test_a_talker_who_answers_a_far_end_that_has_fallen_silent_is_no_such_echo(c
     far, talker = np.pad(speech(0, 8), (0, 5 * RATE)), np.pad(np.tile(demo_call()[0][-40000:], 2), (8 * RATE, 0))
     noise = hum * echo_of(np.random.default_rng(0).standard_normal(len(far), np.float32), 3)
     _, report = clean(echo_of(far, delay=700) + talker + noise, far)
-    assert not report.warnings and report.echo_removed_db > (20 if hum else 30)
+    over_the_hum = loss_db(far[: 8 * RATE], noise[: 8 * RATE])  # which the echo-only result keeps
+    assert not report.warnings and report.echo_removed_db > min(30, over_the_hum - 4)
 
 
 def test_a_microphone_may_lose_samples_while_the_far_end_repeats_itself(clean):
