@@ -242,13 +242,13 @@ _ON_MASK_OR_FILTER = kl, filter_erle, filter_residual, masked_residual, distorti
 LOSSES: dict[str, Callable[[Chunk], Tensor]] = {loss.__name__: loss for loss in _ON_THE_RESULT + _ON_MASK_OR_FILTER}
 # Those of the recipe `reproduce/default` that need only a result and its target.
 DEFAULT_WEIGHTS = {
-    "compressed": 0.6,
+    "compressed": 0.7,
     "phase_aware": 0.4,
-    "disturbance": 0.4,
-    "over_suppression": 1.0,
-    "leak": 2.5,
+    "disturbance": 0.35,
+    "over_suppression": 0.4,
+    "leak": 1.2,
     "talker_loss": 0.4,
-    "erle": 0.006,
+    "erle": 0.025,
 }
 
 

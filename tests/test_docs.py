@@ -158,7 +158,6 @@ def test_the_live_callback_removes_the_echo_and_keeps_the_talker_at_any_block_si
     assert abs(loss_db(mic[-96000:], out[-96000:])) < 2
 
 
-@pytest.mark.xfail(strict=True, reason="the speech probability of the shipped weights is not trained")
 def test_the_voice_agent_is_interrupted_by_the_talker_and_not_by_itself():
     mic, far = (to_int16(soxr.resample(signal, RATE, 24000)) for signal in demo_call())
     agent = live_example("class Agent")["Agent"](loudspeaker := Mock())

@@ -40,8 +40,10 @@ def ours(stream: StreamBase, mics: np.ndarray, fars: np.ndarray) -> np.ndarray:
 
 
 def open_stream(model: str | Path, device: str = "cpu") -> StreamBase:
-    """On the CPU, with the fastest engine; elsewhere with torch."""
-    return Stream(model) if device == "cpu" else diffaec.load(model).to(choose_device(device)).stream()
+    """On the CPU, with the fastest engine; elsewhere with torch. Its latency is fixed, as that of a batch is."""
+    if device == "cpu":
+        return Stream(model, hold_ms=0)
+    return diffaec.load(model).to(choose_device(device)).stream(hold_ms=0)
 
 
 def offline(model: str, mics: np.ndarray, fars: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class System:
 def through(stream: StreamBase, mic: np.ndarray, far: np.ndarray) -> np.ndarray:
     """Whole calls (..., time) from a cold start, aligned, in memory that does not grow with their length.
 
-    A stereo far end is (..., 2, time).
+    A stereo far end is (..., 2, time). The stream's latency must be fixed, or no one shift would align its result.
     """
     pieces = []
     for at in range(0, mic.shape[-1], CHUNK):
@@ -73,7 +73,7 @@ def _of_file(path: str | os.PathLike[str]) -> System:
 
     def process(call: Call) -> np.ndarray:
         channels = 2 if call.side is not None and _takes_stereo(model()) else None
-        return _streamed(Stream(path, sample_rate=call.rate, far_channels=channels), call)
+        return _streamed(Stream(path, sample_rate=call.rate, far_channels=channels, hold_ms=0), call)
 
     return System(process, model, engine == "torch")
 
@@ -86,7 +86,9 @@ def _of_module(module: nn.Module) -> System:
         return System(lambda call: module(*(torch.from_numpy(signal).to(like) for signal in (call.mic, call.far))))
     aec.fuse = False  # each batch has a shape of its own
     return System(
-        lambda call: _streamed(_suited(aec, call.side is not None).stream(call.rate), call), lambda: aec, True
+        lambda call: _streamed(_suited(aec, call.side is not None).stream(call.rate, hold_ms=0), call),
+        lambda: aec,
+        True,
     )
 
 

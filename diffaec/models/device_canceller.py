@@ -44,7 +44,7 @@ from diffaec.networks.token_network import TokenNetwork
 
 NETWORKS = {"bands": BandPostfilter, "tokens": TokenNetwork}
 # The shapes by which a bare state_dict of an earlier default is known.
-EARLIER_DEFAULTS = {
+EARLIER_DEFAULTS: dict[str, dict[str, tuple[int, ...]]] = {
     "default-1": {"decay_profile": (10, 1), "postfilter.encode.weight": (192, 389)},
     "default-2": {"decay_profile": (16, 1), "postfilter.encode.weight": (192, 685)},
     "default-3": {"decay_profile": (24, 1), "postfilter.out.weight": (12, 16, 1)},

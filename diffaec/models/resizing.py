@@ -44,7 +44,9 @@ def _with_more_channels(old: Weights, blank: Weights) -> Weights:
 def _with_a_second_result(old: Weights, blank: Weights) -> Weights:
     """The echo-only result begins with the mask and the corrections of the only one."""
     rows = [*range(BIN_OUTPUTS), 0, *(2 + 2 * phasor + part for phasor in ECHO_PHASORS for part in (0, 1))]
-    return blank | old | {name: old[name][rows] for name in ("postfilter.out.weight", "postfilter.out.bias")}
+    outputs, steering = ([f"postfilter.{layer}.{part}" for part in ("weight", "bias")] for layer in ("out", "steer"))
+    detecting = {name: torch.cat([old[name], blank[name][-1:]]) for name in steering}
+    return old | detecting | {name: old[name][rows] for name in outputs}
 
 
 def resized(weights: Weights, before: DeviceConfig, blank: Weights, now: DeviceConfig) -> Weights:

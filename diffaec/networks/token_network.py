@@ -3,7 +3,7 @@
 Neighbouring bins form a token. Each layer mixes the tokens, and then runs one GRU over time, the same for every
 token. Back in the bins, a few channels from the token join the bin's own features, and give a mask and a small
 complex correction. With `two_results`, the same channels give those once for the speech and once for the echo-only
-result, and the mean of the tokens gives the probability that the near end talks.
+result, and a mean over the tokens gives the probability that the near end talks.
 """
 
 from collections.abc import Callable, Sequence
@@ -100,9 +100,8 @@ class TokenNetwork(WithConstants):
         self.decode = nn.ModuleList(nn.Linear(width, channels * size) for _, size in self._regions)
         self.own = nn.Conv1d(BIN_FEATURES, channels, 1, bias=False)
         self.out = nn.Conv1d(channels, BIN_OUTPUTS + config.two_results * ECHO_ONLY_OUTPUTS, 1)
-        self.steer, self.two_results = nn.Linear(width, len(Controls._fields)), config.two_results
-        if self.two_results:
-            self.detect = nn.Linear(width, 1)
+        self.steer = nn.Linear(width, len(Controls._fields) + config.two_results)  # the last detects the talker
+        self.two_results = config.two_results
         with torch.no_grad():
             self.out.weight[1:] *= 0.1
             self.out.get_parameter("bias").zero_()
@@ -144,12 +143,13 @@ class TokenNetwork(WithConstants):
         channels = (self._decode(tokens) + across_channels(self.own, features)).relu()
         outputs = across_channels(self.out, channels).unbind(-2)
         speech = _result(seen.error, outputs[0], outputs[1], outputs[2:BIN_OUTPUTS], phasors)
-        controls = exact_product(as_factors(linear(self.steer, tokens)).mT, self.tokens_to_bins.to(tokens.dtype))
+        steering, count = linear(self.steer, tokens), len(Controls._fields)
+        controls = exact_product(as_factors(steering[..., :count]).mT, self.tokens_to_bins.to(tokens.dtype))
         decision = Decision(*speech, Controls(*controls.unbind(-2)))
         if self.two_results:
             logit, *factors = outputs[BIN_OUTPUTS:]
             echo_only = _result(seen.error, logit, torch.zeros_like(logit), factors, [phasors[i] for i in ECHO_PHASORS])
-            probability = torch.sigmoid(linear(self.detect, tokens.mean(-2)))
+            probability = torch.sigmoid(steering[..., count:].mean(-2))
             decision = decision._replace(echo_only=echo_only, speech_probability=probability)
         return decision, tuple(hidden), summary
 

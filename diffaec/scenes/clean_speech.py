@@ -15,7 +15,7 @@ from diffaec.scenes.corpus import Corpus, Recordings
 HOP = 256
 RUMBLE_HERTZ = 60
 PAUSES = 0.08  # the share of a recording's frames, the quietest, that are taken for its noise
-NOISIEST = 3e-3  # of the mean power: a recording whose quietest frames are louder has no pauses
+NOISIEST = 0.05  # of the mean power: a recording whose quietest frames are louder has no pauses
 MARGIN = 4.0  # a bin's power over the noise's, where it is lowered by 6 dB
 
 

@@ -11,7 +11,7 @@ import scipy.fft
 import torch
 
 import diffaec
-from diffaec import FileError, Details, Output, losses
+from diffaec import Details, FileError, Output, losses
 from diffaec.dsp.framing import Stft
 from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Dice

@@ -68,7 +68,7 @@ typedef struct {
 } TokenLayer;
 
 typedef struct {
-    Dense encode[REGIONS], side, gather, deal, widen, decode[REGIONS], steer, detect;
+    Dense encode[REGIONS], side, gather, deal, widen, decode[REGIONS], steer;
     float *position;
     TokenLayer layers[MOST_LAYERS];
     Gru summary;

@@ -228,8 +228,7 @@ static void read_token_network(TokenNetwork *network, const Config *config, Read
     network->norm = read_norm(reader, "postfilter.norm.", 0, width);
     network->own = read_convolution(reader, "postfilter.own.", BIN_FEATURES_COUNT, channels, 1, 1, 0);
     network->out = read_convolution(reader, "postfilter.out.", channels, outputs, 1, 1, 1);
-    if (config->two_results) network->detect = read_dense(reader, ONCE, "postfilter.detect.", 0, "", width, 1);
-    network->steer = read_dense(reader, BY_TOKEN, "postfilter.steer.", 0, "", width, CONTROLS);
+    network->steer = read_dense(reader, BY_TOKEN, "postfilter.steer.", 0, "", width, CONTROLS + config->two_results);
 }
 
 static void lay_out(diffaec_model *model, Reader *reader) {

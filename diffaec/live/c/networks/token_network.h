@@ -106,6 +106,11 @@ static void steer(diffaec_call *call) {
     Work *work = &call->work;
     dense_rows(work, &call->model->token.steer, rows_of(&work->normed, 0), config->tokens,
                rows_of(&work->projected, 0));
+    if (config->two_results) {
+        float sum = 0;
+        COUNT (token, config->tokens) sum += row(&work->projected, token)[CONTROLS];
+        *call->parts.two_results.speech_probability.data = 1 / (1 + expf(-sum / (float)config->tokens));
+    }
     COUNT (index, REGIONS) {
         Region part = region(config, index);
         COUNT (token, part.tokens) {
@@ -142,18 +147,6 @@ static inline void result(diffaec_call *call, int first, int turns, const int *p
     row(&call->work.powers, mask_row)[block] = row(&call->work.powers, mask_row)[block - 1];
 }
 
-static void detect(diffaec_call *call) {
-    const Config *config = &call->model->config;
-    vec *mean = vrow(&call->work.projected, 0);
-    EACH (k, config->width) {
-        vec sum = splat(0);
-        COUNT (token, config->tokens) sum += vrow(&call->work.normed, token)[k];
-        mean[k] = sum / (float)config->tokens;
-    }
-    dense(&call->model->token.detect, (float *)mean, call->work.gates.data);
-    *call->parts.two_results.speech_probability.data = 1 / (1 + expf(-*call->work.gates.data));
-}
-
 static void token_network(diffaec_call *call) {
     const Config *config = &call->model->config;
     const TokenNetwork *network = &call->model->token;
@@ -170,11 +163,9 @@ static void token_network(diffaec_call *call) {
 
     static const int all[] = {0, 1, 2, 3, 4}, of_echo[] = TOKEN_NETWORK_ECHO_PHASORS;
     result(call, 0, 1, all, BIN_FEATURES_PHASORS, MASK, CLEANED);
-    if (config->two_results) {
+    if (config->two_results)
         result(call, TOKEN_NETWORK_BIN_OUTPUTS, 0, of_echo, sizeof of_echo / sizeof *of_echo, ECHO_ONLY_MASK,
                ECHO_ONLY);
-        detect(call);
-    }
     push_spectrum(&state->error, heard(call, ERROR_ROW));
 }
 
