@@ -245,9 +245,9 @@ DEFAULT_WEIGHTS = {
     "compressed": 0.7,
     "phase_aware": 0.4,
     "disturbance": 0.35,
-    "over_suppression": 0.4,
+    "over_suppression": 0.55,
     "leak": 1.2,
-    "talker_loss": 0.4,
+    "talker_loss": 0.7,
     "erle": 0.025,
 }
 

@@ -15,8 +15,9 @@ from diffaec.live.choice import open_engine
 from diffaec.scenes import effects
 from diffaec.scenes.mixing import Dice, fast_length
 
-# Their weights never change. The second howls at most gains over 1, and the first thins the talker instead.
-CANCELLERS = {"default-1": 0.25, "default-2": 0.75}
+# The first howls at most gains over 1. The second howls where a network that is trained from it would.
+CANCELLERS = {"default-2": 0.25, "default": 0.75}
+ECHO_ONLY_SHARE = 0.3  # of the second's loops, those with no noise reduction
 
 
 class Loop(NamedTuple):
@@ -40,6 +41,8 @@ def play_back(dice: Dice, talker: Tensor, response: Tensor) -> Loop:
     near, (far, echo) = np.pad(talker[0].numpy(), (0, step)), np.zeros((2, length + size + 2 * buffer), np.float32)
     spectrum = np.fft.rfft(taps, size)
     engine.set(engine.cold(1))
+    if engine.noise_reduction_db is not None and dice.happens(ECHO_ONLY_SHARE):
+        engine.set_noise_reduction(0)
     for start in range(0, length, step):
         now = slice(start, start + step)
         echo[start:][:size] += np.fft.irfft(np.fft.rfft(far[now], size) * spectrum, size)

@@ -9,28 +9,35 @@ from diffaec.runtime import Stream
 from diffaec.scenes import Corpus, Folders
 from tests.helpers import RATE, demo_call, echo_of, speech
 
-# One of the three calls of each of these may fail; see "Where it is weak" in docs/default.md.
-MISSED = {
-    (hard_cases.holes_in_the_reference, 0.15),
-    (hard_cases.new_delay_each_reply, 0.4),
-}
 CASES = [(kind, value) for kind, (_, values) in KINDS.items() for value in values]
+CALLS = 8  # of each case. Any model fails a call now and then, so a case is judged by how many pass
 
 
-@pytest.mark.parametrize(("kind", "value"), CASES, ids=lambda each: getattr(each, "__name__", each))
-def test_the_echo_goes_and_the_talker_stays(kind, value, data):
-    stage = Stage(Corpus(Folders.under(data), "valid"), 3, 0)
+@pytest.fixture(scope="module")
+def passed(data):
+    corpus, found = Corpus(Folders.under(data), "valid"), {}
     # The tests' corpus repeats every few seconds, which no delay tracker could tell from a second echo.
-    stage.far, stage.near = (
-        torch.stack([torch.tensor(speech(seed + row, hard_cases.SECONDS)) for row in range(3)]) for seed in (0, 10)
+    far, near = (
+        torch.stack([torch.tensor(speech(seed + row, hard_cases.SECONDS)) for row in range(CALLS)]) for seed in (0, 10)
     )
-    stage.far, stage.near = stage.far / stage.far.std(), stage.near / stage.near.std()
-    calls = kind(stage, value)
-    removed, level = judge(calls, torch.tensor(peers.ours(Stream(), calls.mic.numpy(), calls.far.numpy())))
-    failed = (removed < LEAST_REMOVED_DB) | ~(level > LEAST_TALKER_DB)
-    if (kind, value) in MISSED and failed.sum() == 1:
-        pytest.xfail(f"echo removed {removed}, talker's level {level}")
-    assert not failed.any(), (removed, level)
+    for kind, value in CASES:
+        stage = Stage(corpus, CALLS, 0)
+        stage.far, stage.near = far / far.std(), near / near.std()
+        calls = kind(stage, value)
+        removed, level = judge(calls, torch.tensor(peers.ours(Stream(), calls.mic.numpy(), calls.far.numpy())))
+        found[kind, value] = int((~(removed < LEAST_REMOVED_DB) & (level > LEAST_TALKER_DB)).sum())
+    return found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "value"), CASES, ids=lambda each: getattr(each, "__name__", each))
+def test_in_most_calls_of_each_case_the_echo_goes_and_the_talker_stays(kind, value, passed):
+    assert passed[kind, value] > CALLS / 2
+
+
+@pytest.mark.slow
+def test_nine_in_ten_of_all_hard_calls_pass(passed):
+    assert sum(passed.values()) >= 0.9 * CALLS * len(CASES)
 
 
 def test_a_new_delay_is_found_within_each_reply():

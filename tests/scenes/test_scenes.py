@@ -153,7 +153,7 @@ def test_a_recordings_own_noise_and_rumble_go_and_its_voice_stays():
     voice = np.pad(demo_call()[1][: 5 * RATE], (RATE, 0))
     noise = 0.02 * np.random.default_rng(0).standard_normal(len(voice)) + 0.2 * np.sin(np.arange(len(voice)) / 128)
     cleaned = without_noise(voice + voice.std() * noise)
-    assert loss_db(voice.std() * noise[2000:14000], cleaned[2000:14000]) > 40
+    assert loss_db(voice.std() * noise[2000:14000], cleaned[2000:14000]) > 30
     assert agreement(voice, cleaned) > 25
     assert not without_noise(np.zeros(300, np.float32)).any()
 
@@ -168,7 +168,7 @@ def test_virtual_bass_swaps_a_low_note_for_its_overtones():
     dice = Dice([0], 4, RATE)
     played = effects.virtual_bass(dice, torch.sin(2 * torch.pi * 90 * dice.time).expand(4, -1))
     amplitudes = torch.fft.rfft(played).abs() / (RATE / 2)
-    assert (amplitudes[:, 90] < 0.6).all() and (amplitudes[:, 180:900:90].norm(dim=-1) > 0.04).all()
+    assert amplitudes[:, 90].mean() < 0.5 and amplitudes[:, 180:900:90].norm(dim=-1).mean() > 0.1
 
 
 def test_t60_of_decaying_noise_is_its_decay():

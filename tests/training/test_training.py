@@ -96,12 +96,13 @@ def test_the_device_model_fits_one_batch(recipe, data, tmp_path, monkeypatch):
 def test_a_loss_taken_a_few_scenes_at_a_time_is_the_same_and_keeps_no_spectra(name):
     stft = Stft(32).double()
     signals = torch.randn(3, 5, 8 * 32, dtype=torch.float64).unbind()
-    out = Output(*(part.requires_grad_() for part in (*signals, torch.rand(5, 8, 33, dtype=torch.float64))))
+    mask, probability = torch.rand(5, 8, 33, dtype=torch.float64), torch.rand(5, 8, dtype=torch.float64)
+    out = Details(*(part.requires_grad_() for part in (*signals, mask, signals[0].flip(0), probability)))
     near, echo = torch.randn(2, 5, 9 * 32, dtype=torch.float64)
     near[:, :128] = 0
     found, kept = [], []
     for blocks in (0, 4):  # 4 makes groups of 2, 2 and 1
-        chunk = losses.Chunk(stft, out, near, echo, echo[:, :32], 1 + torch.arange(5.0)[:, None])
+        chunk = losses.Chunk(stft, out, near, echo, echo[:, :32], 1 + torch.arange(5.0)[:, None], echo)
         saved = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t, saved=saved: saved.append(t) or t, lambda t: t):
             loss = in_bounded_memory(losses.LOSSES[name], chunk, blocks)
