@@ -19,7 +19,7 @@ from diffaec.scenes import Corpus, Folders
 _STREAM = """
 import sys, numpy as np
 from diffaec.runtime import Stream
-stream = Stream(sys.argv[2], sample_rate=48000)
+stream = Stream(sys.argv[2], sample_rate=48000, hold_ms=0)
 np.save(sys.argv[1], np.concatenate([stream.process(*np.load(sys.argv[1])), stream.flush()])[stream.latency :])
 """
 
