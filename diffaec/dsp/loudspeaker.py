@@ -21,6 +21,7 @@ MEMORY = 0.997  # of the evidence; 5 s
 HASTE = 3.0  # the filter keeps adapting to the curve as it is, which hides part of each needed step
 PRIOR = 100.0  # the precision of the belief that the loudspeaker is linear
 LARGEST_WEIGHT = 1.5
+IDLE = 1e-5  # a block's share of the evidence, under which it counts as none
 
 
 class LoudspeakerState(NamedTuple):
@@ -93,6 +94,9 @@ def learn(state: LoudspeakerState, heard: FilterState, error: Tensor, variance: 
     matrix, side = _evidence(state, heard, error, variance)
     precision = MEMORY * state.precision + matrix
     unsolved = MEMORY * state.unsolved + HASTE * side - (1 - MEMORY) * PRIOR * state.weights
+    # With no new evidence the steps zigzag chaotically, to no effect, and their gradient would grow without bound.
+    is_idle = matrix.abs().sum((-2, -1)) < IDLE * precision.abs().sum((-2, -1))
+    unsolved = torch.where(is_idle.unsqueeze(-1), unsolved.detach(), unsolved)
 
     effect = (precision * unsolved.unsqueeze(-2)).sum(-1) + PRIOR * unsolved
     length = unsolved.square().sum(-1, keepdim=True) / ((unsolved * effect).sum(-1, keepdim=True).abs() + 1e-6)

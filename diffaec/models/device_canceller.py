@@ -99,8 +99,10 @@ class DeviceCanceller(Canceller):
         self._is_mask_only = postfilter is not None
         self.bands = Bands(config.bands, config.bins)
         self.make_constants()
-        # How new uncertainty is shared among the partitions, in amplitude. Rooms decay, so it starts falling.
-        self.decay_profile = nn.Parameter(0.8 ** (torch.arange(config.partitions) - config.lead).abs()[:, None])
+        # How new uncertainty is shared among the partitions, in amplitude. Rooms decay, so it starts falling
+        # after the lead. Within the lead it stays high, since an echo with a short delay lies there.
+        ages = (torch.arange(config.partitions) - config.lead).clamp_min(-1).abs()
+        self.decay_profile = nn.Parameter(0.8 ** ages[:, None])
 
     @property
     def network(self) -> Any:

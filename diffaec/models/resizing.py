@@ -9,7 +9,7 @@ from diffaec.layout import Sizes
 from diffaec.networks.token_network import BIN_OUTPUTS, ECHO_PHASORS
 
 Weights = dict[str, Tensor]
-EARLIER = 0.5  # the decay profile of a new partition ahead of the others, over that of the next
+EARLIER = 0.93  # the profile of a new partition ahead of the others, over the next one's. Less locks early echoes out
 
 
 def _resampling(count: int, new_count: int) -> Tensor:

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from diffaec import metrics
-from diffaec.dsp import clipping, loudspeaker
+from diffaec.dsp import clipping, kalman, loudspeaker
 from diffaec.models.model_file import reconfigured
 from tests.helpers import RATE, agreement, demo_call, echo_of, run_natively
 
@@ -59,3 +59,14 @@ def test_the_talker_is_filled_in_under_a_clipped_echo():
 def test_other_blocks_keep_their_estimate(mic):
     echo = torch.randn(256)
     assert torch.equal(clipping.as_recorded(None, echo, mic, mic, clipping.nearness(256))[0], echo)
+
+
+def test_the_gradient_through_the_curve_stays_bounded_while_nothing_plays():
+    torch.manual_seed(1)
+    zero, spread = torch.zeros(32), torch.randn(32, 4, 4)
+    heard, first = kalman.initial_filter(zero, 3, 9, 0), (1e-3 * torch.randn(32, 4)).requires_grad_()
+    state = loudspeaker.initial_loudspeaker(zero, 3, 9)._replace(precision=1e5 * spread @ spread.mT, unsolved=first)
+    state = state._replace(weights=1e-3 * torch.randn(32, 4))
+    for _ in range(200):
+        state = loudspeaker.learn(state, heard, heard.far[:, 0], torch.ones(32, 9))
+    assert torch.autograd.grad(state.weights.sum(), first)[0].abs().max() < 1

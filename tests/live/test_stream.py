@@ -16,7 +16,7 @@ import diffaec
 from diffaec import FileError, runtime
 from diffaec.cli import main
 from diffaec.live.stream_state import STATE_FILE
-from tests.helpers import KINDS, RATE, agreement, call_with_path_change, demo_call, noisy_call, tiny
+from tests.helpers import KINDS, RATE, agreement, call_with_path_change, demo_call, loss_db, noisy_call, tiny
 
 chunk_sizes = st.lists(st.integers(0, 700), min_size=1, max_size=8).filter(lambda sizes: sum(sizes) > 30)
 
@@ -139,7 +139,8 @@ def test_a_saved_state_goes_on_in_either_kind_of_stream(new_stream, default, two
     first.save(tmp_path / "state")
     size = sum(array.size for array in first.state_dict().values())
     second.restore(tmp_path / "state")
-    assert agreement(*(stream.process(mic[:, 3000:], far[:, 3000:]) for stream in (first, second))) > 60
+    expected, found = (stream.process(mic[:, 3000:], far[:, 3000:]) for stream in (first, second))
+    assert loss_db(mic[:, 3000:], expected - found) > 85  # the result is mostly removed, so rounding is large beside it
     assert sum(array.size for array in second.state_dict().values()) == size
 
 
