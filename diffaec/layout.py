@@ -79,10 +79,7 @@ def _spectra(name: str, shape: tuple[int | str, ...], role: Role = Role.NONE) ->
 _FILTER = ("all_partitions", "bins")
 MIC = Array("mic", ("block",), MIC_HISTORY)
 ERROR = Array("error", ("block",), MIC_HISTORY)
-CROSS = _spectra("delay.cross", ("delay_blocks", "probes"), GROWS)
 CHANCE = Array("delay.chance", ("delay_blocks",), GROWS)
-REVERSE_CROSS = _spectra("delay.reverse.cross", (1 + LEADS, "probes"))
-REVERSE_CHANCE = Array("delay.reverse.chance", (1 + LEADS,))
 PEAK = Array("delay.peak", (1,))
 EARLY = Array("delay.early", (1,), OPTIONAL)
 SUMMARY = Array("postfilter.network.summary", ("summary_width",))
@@ -102,7 +99,7 @@ DEVICE_STATE = (
     Array("delay.far_blocks", ("delay_line", "block"), GROWS | FAR_HISTORY),
     Array("delay.levels", (2, "probes")),
     _spectra("delay.far_spectra", ("delay_blocks", "probes"), GROWS | FAR_HISTORY),
-    CROSS,
+    _spectra("delay.cross", ("delay_blocks", "probes"), GROWS),
     CHANCE,
     PEAK,
     EARLY,
@@ -136,8 +133,8 @@ DEVICE_STATE = (
         Array("delay.shapes.energies", (2, "delay_blocks")),
         Array("delay.shapes.far_bands", ("delay_blocks", "bands"), FAR_HISTORY),
         _spectra("delay.reverse.spectra", (1 + LEADS, "probes"), MIC_HISTORY),
-        REVERSE_CROSS,
-        REVERSE_CHANCE,
+        _spectra("delay.reverse.cross", (1 + LEADS, "probes")),
+        Array("delay.reverse.chance", (1 + LEADS,)),
         Array("played", ("bands",), FAR_HISTORY),
     ),
     Array("adaptive.loudspeaker.peak", (1,), when="loudspeaker"),
