@@ -6,8 +6,6 @@ Names are imported on first use, so that `diffaec.runtime` and the command line'
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from diffaec._moved import MOVED
-
 if TYPE_CHECKING:
     from diffaec.config import DeviceConfig, PaperConfig
     from diffaec.dsp.control import Controls
@@ -66,7 +64,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"diffaec.{_HOMES[name]}"), name)
-    if name in _MODULES or f"diffaec.{name}" in MOVED:
+    if name in _MODULES:
         return import_module(f"diffaec.{name}")
     raise AttributeError(f"module 'diffaec' has no attribute {name!r}")
 

@@ -1,8 +1,5 @@
 """What the first release offered and stored, beyond `stored/1`. Its own code wrote `stored/first-release`."""
 
-import json
-import sys
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +16,6 @@ from diffaec.training.recipe import Recipe
 from tests.helpers import RATE, agreement, demo_call
 
 STORED = Path(__file__).parent / "stored" / "first-release"
-NAMES = json.loads((STORED / "names.json").read_text())
-
-
-@pytest.mark.parametrize("path", NAMES)
-def test_an_old_module_path_gives_the_objects_from_their_new_homes(path):
-    for name in NAMES[path].split():
-        found = getattr(import_module(path), name)
-        assert found is getattr(sys.modules[found.__module__], found.__name__)
 
 
 @pytest.mark.parametrize("engine", ["native", "torch"])
