@@ -14,9 +14,9 @@ from benchmarks.shared.fault_cases import LEVEL
 from benchmarks.shared.peers import aec3, systems, unprocessed
 from benchmarks.shared.report import positive, print_table
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.corpus import Folders, Recordings, Rooms, read_audio
 from diffaec.errors import FileError
 from diffaec.scenes import effects
-from diffaec.scenes.corpus import Folders, Recordings, Rooms, read_audio
 from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts
 from diffaec.scenes.paper_scenes import T60_RANGE
 from diffaec.storage.files import check_readable

@@ -8,7 +8,7 @@ import diffaec
 from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.report import mean_and_error, positive, print_table
 from diffaec import metrics
-from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Scenes, rms
 from diffaec.training.hardware import choose_device
 

@@ -17,7 +17,7 @@ from benchmarks.shared.report import positive, print_table
 from benchmarks.shared.speed_live import fastest_aec3
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
-from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.scenes.effects import bring_closer
 
 RATE = 48000

@@ -7,7 +7,7 @@ import diffaec
 from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.plain_mixer import Choices
 from benchmarks.shared.report import mean_and_error, positive, print_table
-from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.training.hardware import choose_device
 
 

@@ -14,7 +14,7 @@ import diffaec
 from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.report import mean_and_deviation, positive, print_table
 from diffaec import KalmanFilter, NlmsFilter, PaperConfig, metrics
-from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Scenes
 from diffaec.storage.files import atomic_write
 from diffaec.training.hardware import choose_device

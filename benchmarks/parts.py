@@ -13,9 +13,9 @@ from benchmarks.shared.fault_cases import FAULTS, Fault
 from benchmarks.shared.peers import System, open_stream, ours
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
+from diffaec.corpora.clean_speech import with_clean_speech
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.models.model_file import reconfigured
-from diffaec.scenes.clean_speech import with_clean_speech
-from diffaec.scenes.corpus import Corpus, Folders
 
 CHANGES: dict[str, dict[str, Any]] = {
     "whole": {},

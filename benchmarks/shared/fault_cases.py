@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.corpus import Corpus
 from diffaec.scenes import effects
-from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.mixing import Dice, convolve, loop, normalise, plain_excerpts, rms
 
 SINGLE_TALK, DOUBLE_TALK = 10 * SAMPLE_RATE, 6 * SAMPLE_RATE

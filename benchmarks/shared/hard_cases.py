@@ -9,9 +9,9 @@ from torch import Tensor
 
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.corpus import Corpus
 from diffaec.errors import FileError
 from diffaec.scenes import effects, vocal
-from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts, rms
 
 SECONDS = 16

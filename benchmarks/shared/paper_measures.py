@@ -9,9 +9,9 @@ from torch import Tensor
 from benchmarks.shared import plain_mixer
 from diffaec import Canceller, Output, PaperCanceller, PaperConfig, metrics
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.corpus import Corpus
 from diffaec.dsp.framing import pad_to_blocks
 from diffaec.networks.postfilter import oracle_mask
-from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.scenes.paper_scenes import PaperScenes
 

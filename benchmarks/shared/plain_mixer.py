@@ -8,7 +8,7 @@ import torch
 from scipy.signal import fftconvolve
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.scenes.corpus import Corpus, read_audio
+from diffaec.corpora.corpus import Corpus, read_audio
 from diffaec.scenes.mixing import Scenes
 
 SAMPLES = 16 * SAMPLE_RATE

@@ -13,12 +13,12 @@ import torch
 
 from diffaec.audio.excerpts import rate_of
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora import calls as recorded
+from diffaec.corpora.calls import DOUBLE_TALK as DOUBLE_TALK
+from diffaec.corpora.calls import FAR_END_ONLY as FAR_END_ONLY
+from diffaec.corpora.calls import NEAR_END_ONLY as NEAR_END_ONLY
+from diffaec.corpora.calls import SCENARIOS as SCENARIOS
 from diffaec.errors import FileError
-from diffaec.scenes import calls as recorded
-from diffaec.scenes.calls import DOUBLE_TALK as DOUBLE_TALK
-from diffaec.scenes.calls import FAR_END_ONLY as FAR_END_ONLY
-from diffaec.scenes.calls import NEAR_END_ONLY as NEAR_END_ONLY
-from diffaec.scenes.calls import SCENARIOS as SCENARIOS
 from diffaec.scenes.mixing import Scenes
 from diffaec.scenes.recorded_scenes import signals_of
 from diffaec.training import digest

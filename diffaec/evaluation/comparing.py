@@ -15,6 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from diffaec.corpora.corpus import Folders
+from diffaec.corpora.demo_corpus import FOR_THE_DEMO, write_demo_corpus
+from diffaec.corpora.skipping import by_cause
 from diffaec.errors import PathName
 from diffaec.evaluation import held_out, results, summary, tables
 from diffaec.evaluation.calls import call_set
@@ -22,9 +25,6 @@ from diffaec.evaluation.runs import Job, train_all
 from diffaec.evaluation.scoring import Scorer, Scores
 from diffaec.models.canceller import Canceller
 from diffaec.models.own_parts import copy_of
-from diffaec.scenes.corpus import Folders
-from diffaec.scenes.demo_corpus import FOR_THE_DEMO, write_demo_corpus
-from diffaec.scenes.skipping import by_cause
 from diffaec.training.data import Data
 from diffaec.training.log import troubles
 from diffaec.training.recipe import Recipe, as_assignments, read_recipe, refuse_idle_keys

@@ -8,10 +8,10 @@ from typing import Any
 from torch.utils.data import Subset
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.calls import find_calls
+from diffaec.corpora.corpus import Corpus, Folders, find_split
 from diffaec.errors import FileError
 from diffaec.evaluation.calls import CallSet, call_set, from_files
-from diffaec.scenes.calls import find_calls
-from diffaec.scenes.corpus import Corpus, Folders, find_split
 from diffaec.scenes.mixing import Dice
 from diffaec.training import data
 from diffaec.training.recipe import Recipe

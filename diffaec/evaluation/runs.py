@@ -11,9 +11,9 @@ from pathlib import Path
 
 import torch
 
+from diffaec.corpora.corpus import Folders
 from diffaec.models.canceller import Canceller
 from diffaec.progress import shown
-from diffaec.scenes.corpus import Folders
 from diffaec.storage.files import writing
 from diffaec.training import loop
 from diffaec.training.checkpoint import Progress, load_best

@@ -3,8 +3,8 @@
 A source of scenes is any function from `Dice` to `Scenes`.
 """
 
-from diffaec.scenes.calls import find_calls
-from diffaec.scenes.corpus import Corpus, Folders
+from diffaec.corpora.calls import find_calls
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes

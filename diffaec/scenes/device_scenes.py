@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.clean_speech import CleanSpeech
+from diffaec.corpora.corpus import Corpus
 from diffaec.scenes import effects, own_processing
-from diffaec.scenes.clean_speech import CleanSpeech
-from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.mixing import (
     Dice,
     Scenes,

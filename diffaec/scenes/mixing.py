@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.scenes.corpus import Recordings
+from diffaec.corpora.corpus import Recordings
 
 REVISION = 3  # raised whenever a seed comes to give other scenes
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.scenes.corpus import Corpus
+from diffaec.corpora.corpus import Corpus
 from diffaec.scenes.mixing import Dice, Scenes, convolve, delay, normalise, plain_excerpts, rms, turns, varied_excerpts
 
 T60_RANGE = (0.12, 0.78)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from diffaec.corpora.calls import Call
+from diffaec.corpora.clean_speech import without_noise
+from diffaec.corpora.corpus import Recordings
+from diffaec.corpora.skipping import first_readable
 from diffaec.errors import FileError, PathName
-from diffaec.scenes.calls import Call
-from diffaec.scenes.clean_speech import without_noise
-from diffaec.scenes.corpus import Recordings
 from diffaec.scenes.mixing import Dice, Scenes, normalise, rms, turns, varied_excerpts
-from diffaec.scenes.skipping import first_readable
 
 SIGNALS = ("mic", "far", "near")
 

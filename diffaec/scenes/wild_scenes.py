@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.clean_speech import CleanSpeech
 from diffaec.scenes import effects, own_processing, vocal
-from diffaec.scenes.clean_speech import CleanSpeech
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import (
     Dice,

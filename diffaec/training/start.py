@@ -6,11 +6,11 @@ from pathlib import Path
 
 import torch
 
+from diffaec.corpora.corpus import Corpus
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import build, grown, load
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import log_powers
-from diffaec.scenes.corpus import Corpus
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes

@@ -8,9 +8,9 @@ import soundfile
 
 from diffaec import FileError
 from diffaec.cli import main
+from diffaec.corpora.corpus import find_split
 from diffaec.evaluation import score
 from diffaec.scenes import find_calls
-from diffaec.scenes.corpus import find_split
 from diffaec.training import train
 from tests.helpers import RATE, demo_call, speech, tiny
 

@@ -6,9 +6,9 @@ import soundfile
 import torch
 
 from diffaec import metrics
+from diffaec.corpora.clean_speech import without_noise
+from diffaec.corpora.corpus import Corpus, Folders, Recordings, Rooms, find_split, reverberation_time
 from diffaec.scenes import effects, own_processing
-from diffaec.scenes.clean_speech import without_noise
-from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, find_split, reverberation_time
 from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, convolve, resample, varied_excerpts
 from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes

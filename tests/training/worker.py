@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from diffaec.scenes.corpus import Folders
+from diffaec.corpora.corpus import Folders
 from diffaec.training.feed import Feed
 from diffaec.training.hardware import join_workers
 from diffaec.training.loop import train

@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.corpus import Corpus, Recordings
 from diffaec.dsp.framing import Stft, pad_to_blocks, power
-from diffaec.scenes.corpus import Corpus, Recordings
 
 HOP = 256
 RUMBLE_HERTZ = 60
