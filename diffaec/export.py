@@ -1,5 +1,5 @@
 """A canceller as one ONNX file. docs/live.md describes it."""
 
-from diffaec.live.onnx_export import OPSET, export
+from diffaec.live.onnx_export import export
 
-__all__ = ["OPSET", "export"]
+__all__ = ["export"]

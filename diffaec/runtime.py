@@ -2,7 +2,6 @@
 
 from diffaec.errors import PathName
 from diffaec.live.choice import open_engine
-from diffaec.live.onnx_engine import EXPORT_FILE as EXPORT_FILE
 from diffaec.live.settings import QUEUE_SECONDS
 from diffaec.live.stream import StreamBase
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from diffaec import __version__
 from diffaec.audio.pcm import FORMATS as PCM_FORMATS
-from diffaec.config import NOISE_REDUCTION_DB
+from diffaec.config import NOISE_REDUCTION_DB, checked_noise_reduction
 
 CANCEL_FORMS = """\
 forms:
@@ -43,10 +43,10 @@ def _milliseconds(text: str) -> float:
 
 
 def _decibels(text: str) -> float:
-    with suppress(ValueError):
-        if float(text) >= 0:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"expected decibels from 0, such as 12 or inf; got {text!r}")
+    try:
+        return checked_noise_reduction(float(text), True)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
 
 
 def make_parser() -> argparse.ArgumentParser:

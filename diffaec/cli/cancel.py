@@ -11,10 +11,9 @@ from typing import Any
 from diffaec import recordings
 from diffaec.audio.pairing import RESULT_MARK, find_pairs
 from diffaec.audio.writing import FORMATS
-from diffaec.cli.shared import make_folder, report_error
+from diffaec.cli.shared import blaming, make_folder, report_error
 from diffaec.errors import FileError
 from diffaec.live.choice import open_engine
-from diffaec.live.engine import Engine
 from diffaec.storage.files import protect
 
 
@@ -26,21 +25,16 @@ def clean_and_report(mic: Path, far: Path | None, output: Path, as_json: bool, *
     print(json.dumps(record) if as_json else f"{output}: {report.summary()}", flush=True)
 
 
-def _engine(options: argparse.Namespace) -> Engine:
-    engine = open_engine(options.model, options.comfort_noise)
-    if options.noise_reduction is not None:
-        try:
-            engine.set_noise_reduction(options.noise_reduction)
-        except ValueError as error:
-            raise FileError(options.model, str(error)) from error
-    return engine
-
-
 def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `recordings.cancel`. A model that cannot serve is refused here, and not for each call."""
+    with blaming(options.model):
+        engine = open_engine(options.model, options.comfort_noise)
+        if options.noise_reduction is not None:
+            engine.set_noise_reduction(options.noise_reduction)
     pcm = recordings.Pcm(options.raw_rate, options.raw_format, options.raw_channels) if options.raw_rate else None
-    same = ("plot", "mic_track", "far_track", "shift_ms", "causal")
-    channels = {"mic_channels": options.mic_channel, "far_channels": options.far_channel}
-    return {name: getattr(options, name) for name in same} | channels | {"pcm": pcm, "model": _engine(options)}
+    same = ("model", "comfort_noise", "plot", "mic_track", "far_track", "shift_ms", "causal")
+    renamed = {"mic_channels": options.mic_channel, "far_channels": options.far_channel, "pcm": pcm}
+    return {name: getattr(options, name) for name in same} | renamed | {"noise_reduction_db": options.noise_reduction}
 
 
 def _cancel_folder(options: argparse.Namespace) -> int:
@@ -77,6 +71,5 @@ def _cancel_folder(options: argparse.Namespace) -> int:
 def cancel(options: argparse.Namespace) -> int:
     if options.far is None and options.mic.is_dir():
         return _cancel_folder(options)
-    protect([Path(options.model)], options.output, options.plot)
     clean_and_report(options.mic, options.far, options.output, options.json, **_settings(options))
     return 0

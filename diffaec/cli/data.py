@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from diffaec.audio.finding import is_named_as_audio, walk
-from diffaec.scenes.public_data import ARCHIVES, OPENSLR, fetch
+from diffaec.corpora.public_data import ARCHIVES, OPENSLR, fetch
 
 
 def data(options: argparse.Namespace) -> int:

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from diffaec.cli.shared import blaming
 from diffaec.errors import FileError
 from diffaec.models.model_file import load
 from diffaec.storage.files import protect
@@ -14,13 +15,11 @@ def export(options: argparse.Namespace) -> int:
     protect([Path(options.model)], options.output)
     aec = load(options.model)
     aec.comfort_noise = options.comfort_noise
-    if options.noise_reduction is not None:
-        try:
-            aec.noise_reduction_db = options.noise_reduction
-        except ValueError as error:
-            raise FileError(options.model, str(error)) from error
     try:
-        exporter.export(aec, options.output)
+        with blaming(options.model):
+            if options.noise_reduction is not None:
+                aec.noise_reduction_db = options.noise_reduction
+            exporter.export(aec, options.output)
     except ModuleNotFoundError as error:
         raise FileError(
             options.output, f"cannot be exported without {error.name}; install diffaec's [onnx] extra"

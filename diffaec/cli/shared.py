@@ -25,6 +25,17 @@ def report_error(error: FileError, as_json: bool) -> None:
 
 
 @contextmanager
+def blaming(model: str) -> Iterator[None]:
+    """What a model refuses is reported under its name."""
+    try:
+        yield
+    except FileError:
+        raise
+    except ValueError as error:
+        raise FileError(model, str(error)) from error
+
+
+@contextmanager
 def stopping_as_interrupt() -> Iterator[None]:
     """Being told to stop, or losing the console, must unwind as Ctrl-C does, which removes unfinished output."""
     stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 
+from diffaec.corpora.corpus import Folders
+from diffaec.corpora.demo_corpus import FOR_THE_DEMO, write_demo_corpus
 from diffaec.fast.failures import first_line, is_out_of_memory
-from diffaec.scenes.corpus import Folders
-from diffaec.scenes.demo_corpus import FOR_THE_DEMO, write_demo_corpus
 from diffaec.training import data, loop
 from diffaec.training.hardware import choose_device, join_workers, keep_freed_memory
 from diffaec.training.recipe import BEST_MODEL, read_recipe, refuse_idle_keys

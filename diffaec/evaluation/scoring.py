@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from diffaec.corpora.skipping import by_cause
 from diffaec.errors import FileError
 from diffaec.evaluation import summary
 from diffaec.evaluation.calls import SCENARIOS, TRAINED_ON, Call, CallSet, call_set
@@ -13,7 +14,6 @@ from diffaec.evaluation.measures import measure
 from diffaec.evaluation.outputs import Outputs
 from diffaec.evaluation.systems import BATCH_CALLS, BATCH_SAMPLES, System, as_system, result_of, run_ahead
 from diffaec.progress import say, shown
-from diffaec.scenes.skipping import by_cause
 from diffaec.training.record import calls_trained_on
 
 UNNAMED = (

@@ -1,7 +1,5 @@
 """Everything that can be scored, behind one interface."""
 
-import copy
-import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +20,7 @@ from diffaec.evaluation.outputs import Outputs
 from diffaec.live.stream import StreamBase
 from diffaec.models.canceller import Canceller, Output
 from diffaec.models.model_file import load
-from diffaec.models.own_parts import copy_of
+from diffaec.models.own_parts import for_inference, with_config
 from diffaec.runtime import Stream
 from diffaec.storage.shipped import SHIPPED
 
@@ -61,10 +59,7 @@ def _takes_stereo(aec: Canceller | None) -> bool:
 
 def _suited(aec: Canceller, is_stereo: bool) -> Canceller:
     """As in `cancel`, a device model takes both channels of a stereo far end, and any other their mix."""
-    if is_stereo and isinstance(config := aec.config, DeviceConfig):
-        aec = copy.copy(aec)
-        aec.config = dataclasses.replace(config, far_channels=2)
-    return aec
+    return (with_config(aec, far_channels=2) if is_stereo else None) or aec
 
 
 def _of_file(path: str | os.PathLike[str]) -> System:
@@ -79,8 +74,7 @@ def _of_file(path: str | os.PathLike[str]) -> System:
 
 
 def _of_module(module: nn.Module) -> System:
-    """A copy in eval mode, so that the user's own keeps its mode and its statistics."""
-    module = copy_of(module).eval()
+    module = for_inference(module)
     like = next(module.parameters(), torch.zeros(0))
     if not isinstance(aec := module, Canceller):
         return System(lambda call: module(*(torch.from_numpy(signal).to(like) for signal in (call.mic, call.far))))

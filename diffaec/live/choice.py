@@ -1,6 +1,5 @@
 """Which engine runs which file."""
 
-import copy
 import os
 import warnings
 from typing import Any
@@ -23,16 +22,21 @@ def _is_onnx(path: PathName) -> bool:
 
 def _on_torch(path: PathName, comfort_noise: bool) -> Engine:
     try:
-        from diffaec.live.torch_engine import TorchEngine
+        from diffaec.live.torch_engine import engine_of_file
     except ModuleNotFoundError as error:
         raise FileError(path, f"needs {error.name}, since the native engine is not built or cannot run it") from error
-    return TorchEngine.of_file(path, comfort_noise)
+    return engine_of_file(path, comfort_noise)
 
 
 def open_engine(model: PathName, comfort_noise: bool = True, wanted: str | None = None, threads: int = 1) -> Engine:
     """ONNX Runtime for an export. For a model file, C if it is built and can run it, and else torch."""
     if wanted not in (None, "native", "onnx", "torch"):
         raise ValueError(f"engine must be native, onnx or torch, got {wanted!r}")
+    if not isinstance(model, str | os.PathLike):
+        raise TypeError(
+            f"expected a model's name or path, got {type(model).__name__}. For a canceller `aec`, use aec.stream(), "
+            "or aec.save(path) to run it natively"
+        )
     path = find_model(model)
     if wanted == "onnx" or (wanted is None and _is_onnx(path)):
         return OnnxEngine(path, comfort_noise, threads)
@@ -61,10 +65,13 @@ def as_engine(model: Any, comfort_noise: bool = True) -> Engine:
     """From a name, a path, a `Canceller`, or an engine."""
     if isinstance(model, str | os.PathLike):
         return open_engine(model, comfort_noise)
-    if not hasattr(model, "step"):
+    if hasattr(model, "results"):
         return model
+    if not hasattr(model, "step"):
+        raise TypeError(
+            f"expected a model's name or path, a canceller or a Cascade, got {type(model).__name__}. "
+            "Put a network for whole sequences into diffaec.Cascade(aec, network)"
+        )
     from diffaec.live.torch_engine import TorchEngine
 
-    quiet = copy.copy(model)
-    quiet.comfort_noise &= comfort_noise
-    return TorchEngine(quiet)
+    return TorchEngine(model, comfort_noise)

@@ -6,6 +6,7 @@ import logging
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,12 +17,14 @@ from diffaec.dsp.replaceable import replacing
 from diffaec.errors import PathName
 from diffaec.fast.for_onnx import onnx_replacements
 from diffaec.fast.pairs import Pair
-from diffaec.live.onnx_engine import EXPORT_FILE, SETTING
+from diffaec.live.onnx_engine import EXPORT_FILE, SETTING, OnnxEngine
+from diffaec.live.torch_engine import TorchEngine
 from diffaec.models.canceller import Canceller
-from diffaec.models.own_parts import copy_of, whole_initial_state
+from diffaec.models.own_parts import copy_of, probe_call, whole_initial_state
 from diffaec.storage.files import atomic_write
 
 OPSET = 20
+LEAST_AGREEMENT_DB = 40
 
 
 class _RealStep(nn.Module):
@@ -91,13 +94,32 @@ def _convert(step: _RealStep, inputs: dict[str, Tensor], outputs: list[str]) -> 
         logger.setLevel(level)
 
 
+def _agreement_db(aec: Canceller, path: PathName) -> float:
+    """Of the export's result with torch's. A result that is almost silent is judged against the microphone."""
+    engines = TorchEngine(aec), OnnxEngine(path)
+    mic, far = (signal.numpy() for signal in probe_call(aec, 1))
+    for engine in engines:
+        engine.set(engine.cold(1))
+    expected, found = (engine.advance(mic, far) for engine in engines)
+    wanted = np.square(expected).sum() + 1e-4 * np.square(mic).sum()
+    return float(10 * np.log10(wanted / (np.square(expected - found).sum() + 1e-20)))
+
+
 def export(aec: Canceller, path: PathName) -> None:
-    """Write the whole step of `aec`, for one call in float32, to `path`. Needs onnx and onnxscript."""
+    """Write the whole step of `aec`, for one call in float32, to `path`. Needs the `onnx` extra.
+
+    The export is first run on a short call. If its result is not torch's, this raises ValueError and writes nothing.
+    """
+    if not isinstance(aec, Canceller):
+        raise TypeError(f"only a canceller has a step to export, got {type(aec).__name__}; export the one inside it")
     import onnx
-    import onnxscript  # noqa: F401 (the exporter would miss it only after seconds of work)
+    import onnxruntime  # noqa: F401 (these two would be missed only after seconds of work)
+    import onnxscript  # noqa: F401
 
     with atomic_write(path) as temporary:
-        step = _RealStep(copy_of(aec).cpu().float()).eval()
+        aec = copy_of(aec).cpu().float().eval()
+        aec.fuse = False
+        step = _RealStep(copy_of(aec)).eval()
         state = {name: tensor.clone() for name, tensor in states.real_parts(step.template, "state").items()}
         if aec.noise_reduction_db is not None:
             state[f"state.{SETTING}"] = torch.tensor([[aec.noise_reduction_db]], dtype=torch.float32)
@@ -117,3 +139,8 @@ def export(aec: Canceller, path: PathName) -> None:
         }
         onnx.helper.set_model_props(model, metadata)
         temporary.write_bytes(model.SerializeToString())
+        if not (agreement := _agreement_db(aec, temporary)) >= LEAST_AGREEMENT_DB:
+            raise ValueError(
+                f"cannot export: the export's result agrees with torch's to only {agreement:.0f} dB. A part of your "
+                "own must draw no random numbers, and keep all that it remembers in its state"
+            )

@@ -90,7 +90,7 @@ class StreamBase:
     def process(self, mic: Any, far: Any) -> Any:
         """Take the next samples (..., time) of both signals, and return as many of the result, in the same form.
 
-        A chunk that is refused leaves the stream as it was.
+        Several microphones may share one far end (time,). A chunk that is refused leaves the stream as it was.
         """
         # The commonest chunks, by the shortest way: sorting out their form would cost a tenth of the whole.
         if self._shortcut and self._batch == ():
@@ -119,17 +119,22 @@ class StreamBase:
     def _paired(self, far: np.ndarray, like: tuple[int, ...], batch: tuple[int, ...], samples: int) -> np.ndarray:
         """The far end as (calls, time, channels), if it fits a chunk of the microphone with the shape `like`."""
         settings, shape, calls = self._settings, far.shape[:-1], math.prod(batch)
-        frames, rates = math.prod(shape) // calls, (settings.far_rate, settings.rate)
+        rates = settings.far_rate, settings.rate
         wanted = -(-samples * rates[0] // rates[1]) if self._batch is None else self._calls.far_wanted(samples)
-        forms = [(*batch, frames), *([(frames,), (frames, 1)] if calls == 1 else [])]
-        if shape in forms and abs(frames - wanted) <= settings.slack and (samples or not frames):
-            return far.reshape(calls, frames, settings.far_channels)
+        is_column = shape[1:] == (1,) and shape[:1] != batch
+        rows, frames = ((), shape[0]) if is_column else (shape[:-1], math.prod(shape[-1:]))
+        fits = not rows or (len(rows) == len(batch) and all(a in (1, b) for a, b in zip(rows, batch, strict=True)))
+        if shape and fits and abs(frames - wanted) <= settings.slack and (samples or not frames):
+            each = frames, settings.far_channels
+            return np.broadcast_to(far.reshape(*rows, *each), (*batch, *each)).reshape(calls, *each)
         if settings.slack:
             raise ValueError(
                 f"expected far to last as long as mic: {wanted} samples at {rates[0]} Hz for {samples} at {rates[1]} "
                 f"Hz, but got the shape {shape}. For chunks of unrelated sizes, use `play` and `capture`"
             )
-        raise ValueError(f"expected mic and far to have the same shape (..., time), got {like} and {shape}")
+        raise ValueError(
+            f"expected mic and far to have the same shape (..., time), or one far end for all, got {like} and {shape}"
+        )
 
     def play(self, far: Any) -> None:
         """Queue what the loudspeaker is about to play, for `capture`. Any thread may call this."""

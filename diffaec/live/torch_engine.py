@@ -1,7 +1,5 @@
 """A live call on a torch model."""
 
-import copy
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -16,42 +14,31 @@ from diffaec.live.engine import Arrays, Engine, Results
 from diffaec.live.stream import StreamBase
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import load
-from diffaec.models.own_parts import whole_initial_state
+from diffaec.models.own_parts import for_inference, whole_initial_state, with_config
 
 
 class TorchEngine(Engine):
     name = "torch"
 
-    def __init__(self, aec: Canceller) -> None:
+    def __init__(self, aec: Canceller, comfort_noise: bool = True) -> None:
+        aec = for_inference(aec)
+        aec.comfort_noise &= comfort_noise
         window = aec.stft.window
         self.block, self._aec, self._device = aec.config.block, aec, window.device
         self.dtype: Any = np.float64 if window.dtype == torch.float64 else np.float32
         self.far_channels = 1 + aec.config.stereo
         self._state: Any = None
 
-    @classmethod
-    def of_file(cls, path: PathName, comfort_noise: bool) -> "TorchEngine":
-        aec = load(path)
-        aec.comfort_noise = comfort_noise
-        return cls(aec)
-
     @property
     def noise_reduction_db(self) -> float | None:
         return self._aec.noise_reduction_db
 
     def set_noise_reduction(self, db: float) -> None:
-        """On a shallow copy, since the model may serve other calls."""
-        own = copy.copy(self._aec)
-        own.noise_reduction_db = checked_noise_reduction(db, own.noise_reduction_db is not None)
-        self._aec = own
+        self._aec.noise_reduction_db = checked_noise_reduction(db, self.noise_reduction_db is not None)
 
     def reconfigured(self, **changes: Any) -> "TorchEngine | None":
-        """A shallow copy, which keeps whatever a user has made of the model: its class, parts, hooks and pruning."""
-        if not all(hasattr(self._aec.config, name) for name in changes):
-            return None
-        changed = copy.copy(self._aec)
-        changed.config = dataclasses.replace(changed.config, **changes)
-        return TorchEngine(changed)
+        changed = with_config(self._aec, **changes)
+        return None if changed is None else TorchEngine(changed)
 
     def cold(self, calls: int) -> Arrays:
         return states.to_arrays(states.real_parts(whole_initial_state(self._aec, calls)))
@@ -87,6 +74,10 @@ class TorchEngine(Engine):
         results = torch.cat(pieces, -1)
         self._state = state
         return Results(*results.to(signal_dtype(results.dtype)).numpy(force=True))
+
+
+def engine_of_file(path: PathName, comfort_noise: bool) -> TorchEngine:
+    return TorchEngine(load(path), comfort_noise)
 
 
 def _as_array(signal: Any) -> Any:

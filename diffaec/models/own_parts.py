@@ -1,21 +1,51 @@
 """Allowances for cancellers with a user's own parts."""
 
 import copy
+import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from diffaec.config import SAMPLE_RATE
 from diffaec.dsp import states
 from diffaec.models.canceller import Canceller
+
+PROBE_BLOCKS = 60
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def copy_of(model: Model) -> Model:
-    """A deep copy, also of pruned layers, which hold a weight that is part of a graph."""
+def copy_of(model: Model, shared: Iterable[Tensor] = ()) -> Model:
+    """A deep copy but for the `shared` tensors; also of pruned layers, which hold a weight that is part of a graph."""
     held = (value for module in model.modules() for value in vars(module).values() if isinstance(value, Tensor))
-    return copy.deepcopy(model, {id(value): value.detach().clone() for value in held if not value.is_leaf})
+    copies = {id(value): value.detach().clone() for value in held if not value.is_leaf}
+    return copy.deepcopy(model, copies | {id(tensor): tensor for tensor in shared})
+
+
+def for_inference(model: Model) -> Model:
+    """A copy in eval mode that shares the weights. Running it leaves the user's mode, buffers and attributes alone."""
+    return copy_of(model, model.parameters()).eval()
+
+
+def with_config(aec: Canceller, **changes: Any) -> Canceller | None:
+    """A shallow copy, which keeps a user's class, parts, hooks and pruning; or None if the config lacks a field."""
+    if not all(hasattr(aec.config, name) for name in changes):
+        return None
+    changed = copy.copy(aec)
+    changed.config = dataclasses.replace(aec.config, **changes)
+    return changed
+
+
+def probe_call(aec: Canceller, calls: int) -> tuple[Tensor, Tensor]:
+    """A microphone and a far end (calls, PROBE_BLOCKS * block) for checks: a voice over the echo of changing noise."""
+    time = torch.arange(PROBE_BLOCKS * aec.config.block) / SAMPLE_RATE
+    played = torch.randn(calls, 2, len(time), generator=torch.Generator().manual_seed(0)) * (20 * time).cos() / 20
+    pitch = 2 * torch.pi * (140 * time + (9 * time).sin())
+    voice = sum((harmonic * pitch).sin() / harmonic for harmonic in range(1, 25)) * (13 * time).sin() / 20
+    mic, far = voice + played[:, 0].roll(5, -1) / 2, played if aec.config.stereo else played[:, 0]
+    return mic.to(aec.stft.window), far.to(aec.stft.window)
 
 
 @torch.no_grad()

@@ -112,6 +112,8 @@ class TensorFile:
         kind, version = metadata.get("kind", ""), metadata.get("format_version", "")
         if kind != f"diffaec {self.kind}":
             found = f" but a {kind}" if kind.startswith("diffaec ") else ""
+            if kind == "diffaec state_dict":
+                found += ": build your model, and call model.load_state_dict(safetensors.torch.load_file(path))"
             raise FileError(path, f"is not a diffaec {self.kind}{found}")
         if problem := version_problem(int(version), self.version) if version.isdecimal() else "has no format version":
             raise FileError(path, problem)

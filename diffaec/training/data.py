@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from torch.utils.data import TensorDataset
 
+from diffaec.corpora.calls import Call, Calls, find_calls
+from diffaec.corpora.corpus import Corpus, Folders, Recordings, Rooms, speech_of
+from diffaec.corpora.skipping import describe_skipped
 from diffaec.errors import FileError
 from diffaec.progress import shown
-from diffaec.scenes.calls import Call, Calls, find_calls
-from diffaec.scenes.corpus import Corpus, Folders, Recordings, Rooms, speech_of
 from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.scenes.recorded_scenes import RecordedScenes, signals_of
-from diffaec.scenes.skipping import describe_skipped
 from diffaec.training import digest
 from diffaec.training.recipe import Recipe
 from diffaec.training.start import scene_source

@@ -8,10 +8,10 @@ from typing import Any, cast
 
 import torch
 
+from diffaec.corpora.calls import Call
+from diffaec.corpora.corpus import Folders
 from diffaec.errors import PathName
 from diffaec.models.canceller import Canceller
-from diffaec.scenes.calls import Call
-from diffaec.scenes.corpus import Folders
 from diffaec.scenes.recorded_scenes import RecordedScenes
 from diffaec.storage.settings import from_mapping
 from diffaec.training import data, loop

@@ -15,13 +15,13 @@ import numpy as np
 import torch
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.corpus import Folders
 from diffaec.dsp import states
 from diffaec.models.canceller import Canceller
 from diffaec.models.own_parts import copy_of
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import GruPostfilter
 from diffaec.progress import shown
-from diffaec.scenes.corpus import Folders
 from diffaec.scenes.mixing import REVISION, Dice
 from diffaec.scenes.observed import FixedCanceller
 from diffaec.storage.files import atomic_write, writing

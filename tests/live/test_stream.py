@@ -201,3 +201,12 @@ def test_the_runtime_does_not_import_torch(exported):
     code = f"import sys, diffaec; stream = diffaec.runtime.Stream({str(exported)!r}); "
     code += "stream.process([0.1] * 600, [0.1] * 600); print('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 1), (1, -1)])
+def test_several_microphones_share_one_far_end(shape, two_calls):
+    mics, far = two_calls[0], two_calls[1][0]
+    expected = runtime.Stream().process(mics, np.stack([far, far]))
+    np.testing.assert_array_equal(runtime.Stream().process(mics, far.reshape(shape)), expected)
+    with pytest.raises(ValueError, match="one far end for all"):
+        runtime.Stream().process(np.stack([mics, mics]), two_calls[1])

@@ -12,6 +12,7 @@ from torch.nn.utils import prune
 
 import diffaec
 from diffaec import Controls, Decision, DeviceCanceller, DeviceConfig, NlmsFilter, PaperCanceller, layout
+from diffaec.cli.demo import DEMO_CALL
 from diffaec.dsp import states
 from diffaec.dsp.framing import power
 from diffaec.dsp.parts import Part, Parts
@@ -20,7 +21,8 @@ from diffaec.networks.interface import run_network
 from diffaec.networks.layers import linear
 from diffaec.runtime import Stream
 from diffaec.training import train
-from tests.helpers import RATE, TOKENS, agreement, demo_call, noisy_call, plain_loop, tiny
+from diffaec.training.checkpoint import save_best
+from tests.helpers import RATE, TOKENS, agreement, noisy_call, plain_loop, tiny
 from tests.models.test_torch_habits import Recurrent
 
 
@@ -115,21 +117,65 @@ def test_a_network_with_a_branch_gets_its_own_weights_in_every_block():
     assert min(map(agreement, expected, found)) > 80
 
 
-class Muting(DeviceCanceller):
+class Normalised(Steering):
+    """It has batch statistics, dropout, and a count outside its state."""
+
+    def __init__(self, step=0.0):
+        super().__init__()
+        self.norm, self.drop, self.count, self.step = nn.BatchNorm1d(1), nn.Dropout(), 0, step
+
+    def forward(self, seen, state):
+        self.count += 1
+        levels = self.drop(self.norm((power(seen.error) + 1e-8).log().reshape(-1, 1, 33) / 10))
+        return Decision((levels.reshape(seen.kept.shape) + self.step * self.count).sigmoid()), state
+
+
+class Subclass(DeviceCanceller):
     def step(self, mic, far, state, oracle=None):
-        self.delays.add(self.config.delay_blocks)
-        return super().step(mic, far, state, oracle)
+        out, state = super().step(mic, far, state, oracle)
+        return out._replace(near=out.near / 2), state
+
+
+@pytest.mark.parametrize("way", ["stream", "cancel"])
+def test_a_pruned_subclass_in_training_mode_runs_as_in_eval_mode_and_is_left_as_it_was(way, tmp_path):
+    aec, (mic, far) = Subclass(tiny("device").config, network=Normalised()), noisy_call(900)
+    prune.l1_unstructured(aec.postfilter.norm, "bias", 1)
+    before = {name: tensor.clone() for name, tensor in aec.state_dict().items()}
+    if way == "stream":
+        stream = aec.stream()
+        out = torch.cat([stream.process(mic, far), stream.flush()])[stream.latency :]
+    else:
+        paths = [tmp_path / f"{name}.wav" for name in ("mic", "far", "out")]
+        for path, signal in zip(paths, (mic, far), strict=False):
+            soundfile.write(path, signal, RATE, "FLOAT")
+        diffaec.cancel(*paths, model=aec, causal=True)
+        out = soundfile.read(paths[2])[0]
+    torch.testing.assert_close(aec.state_dict(), before)
+    assert all(part.training for part in aec.modules()) and not aec.postfilter.count
+    assert agreement(aec.eval()(mic, far).near[:800], out[:800]) > 60
 
 
 @pytest.mark.slow
-def test_cancel_runs_both_passes_of_a_pruned_subclass_as_that_subclass(tmp_path):
-    aec = Muting(tiny("device", block=256).config)
-    aec.delays = set()
-    prune.l1_unstructured(aec.postfilter.encode, "weight", 0.5)
-    for name, signal in zip(("mic", "far"), demo_call(), strict=True):
-        soundfile.write(tmp_path / f"{name}.wav", signal[:RATE], RATE)
-    diffaec.cancel(tmp_path / "mic.wav", tmp_path / "far.wav", tmp_path / "out.wav", model=aec)
-    assert aec.delays == {6, 3} and aec.config.delay_blocks == 6
+def test_an_export_that_differs_from_torch_is_not_written(tmp_path):
+    with pytest.raises(ValueError, match="agrees with torch's to only"):
+        export(DeviceCanceller(tiny("device").config, network=Normalised(step=0.05)), tmp_path / "own.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("use", "words"),
+    [
+        (lambda _: Stream(tiny("paper")), r"aec.stream\("),
+        (lambda folder: diffaec.load(folder / "state_dict.safetensors"), "load_state_dict"),
+        (lambda folder: Stream(folder / "state_dict.safetensors"), "load_state_dict"),
+        (lambda folder: export(Steering(), folder / "own.onnx"), "export the one inside"),
+        (lambda folder: diffaec.cancel(*[DEMO_CALL / "mic.flac"] * 2, folder / "x.wav", model=Steering()), "Cascade"),
+    ],
+)
+def test_an_error_says_what_to_do_next(use, words, tmp_path):
+    save_best(tmp_path, MODELS["network"]())
+    with pytest.raises((TypeError, diffaec.FileError), match=words):
+        use(tmp_path)
 
 
 HALVING = Part("halving", lambda config, zero: zero.unsqueeze(-1))

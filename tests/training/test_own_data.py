@@ -17,7 +17,7 @@ from torch._subclasses import FakeTensorMode
 import diffaec
 from diffaec import FileError, PaperCanceller, scenes
 from diffaec.cli import main
-from diffaec.scenes.corpus import find_split
+from diffaec.corpora.corpus import find_split
 from diffaec.storage.shipped import CHECKPOINT_FILE
 from diffaec.training import loop, train
 from diffaec.training.feed import Feed

@@ -12,8 +12,8 @@ import torch
 
 import diffaec
 from diffaec import Details, FileError, Output, losses
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.dsp.framing import Stft
-from diffaec.scenes.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Dice
 from diffaec.training import hardware
 from diffaec.training.checkpoint import CHECKPOINT_FILE
