@@ -4,7 +4,7 @@ The constants in `dsp/` and `networks/` are not stored. A file names the `revisi
 """
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from diffaec.storage.settings import bounded, check_fields, one_of
 
@@ -70,40 +70,49 @@ class PaperConfig(Config):
 
 @dataclass(frozen=True)
 class DeviceConfig(Config):
-    """The canceller for real devices; docs/default.md explains each part."""
+    """The canceller for real devices. The defaults are those of the model `default`; docs/default.md explains each."""
 
-    partitions: int = bounded(10, 2, 256)
+    # The filter.
+    partitions: int = bounded(24, 2, 256)
+    _: KW_ONLY
+    lead: int = bounded(3, 1, MOST_LEAD)  # partitions kept ahead of the strongest, for what arrives before it
+    second_partitions: int = bounded(8, 0, 128)  # so many of the last partitions may move to a second echo
+    far_channels: int = bounded(1, 1, 2)
     transition: float = bounded(0.9995, 0, 1)  # A, before the network scales 1 - A²
-    delay_blocks: int = bounded(66, 1, 1024)  # delays searched; with 1 the far end is taken as it comes
-    drift_gain: float = bounded(0.01, 0, 1)  # how fast the clock drift is learnt; with 0 it is ignored
     learned_control: bool = True  # if false, the network steers the filter by its mask alone
+
+    # The optional parts, in the order of `step`.
+    overload: bool = True  # drop blocks that are far over full scale
+    dc_blocker: bool = True  # subtract each signal's running mean
+    delay_blocks: int = bounded(130, 1, 1024)  # delays searched; with 1 the far end is taken as it comes
+    sidetone_blocks: int = bounded(2, 0, 6)  # a far end that copies the microphone is ignored, up to so late
+    restart: bool = True  # learn the room's phases again after a jump of the delay
+    loudspeaker: bool = True  # learn how the loudspeaker saturates, ahead of the filter
+    drift_gain: float = bounded(0.01, 0, 1)  # how fast the clock drift is learnt; with 0 it is ignored
+    declip: bool = True  # allow for samples that the microphone clipped
+    mute: bool = True  # learn nothing from a microphone's digital silence
+    noisy_mute: bool = True  # nor from a microphone that suddenly hears nothing of the far end
+    slow_memory: float = bounded(0.99, 0, 1)  # of a second filter that averages the first; with 0 there is none
+    holes: bool = True  # expect the echo of packets that the reference lacks
     guard: bool = True  # shrink a filter whose estimate is much louder than the microphone
-    bands: int = bounded(48, 2, 4097)
-    width: int = bounded(192, 1, 8192)
+    replies: bool = True  # mute each reply's start, once replies have begun with different delays
+
+    # The network.
+    width: int = bounded(64, 1, 8192)
     layers: int = bounded(2, 1, 16)
-    channels: int = bounded(16, 1, 512)  # of the network that refines each bin
-    give_back: bool = True  # let that network return part of the filter's estimate
-    loudspeaker: bool = False  # learn how the loudspeaker saturates, ahead of the filter
-    declip: bool = False  # allow for samples that the microphone clipped
-    slow_memory: float = bounded(0.0, 0, 1)  # of a second filter that averages the first; with 0 there is none
-    envelopes: bool = False  # also find the delay by the spectra's shapes, and attend to all delays
-    leakage: bool = False  # show the network the noise floor, and the echo that the far end's power predicts
-    holes: bool = False  # expect the echo of packets that the reference lacks
-    replies: bool = False  # mute each reply's start, once replies have begun with different delays
+    channels: int = bounded(24, 1, 512)  # of the layers that work on each bin
+    summary_width: int = bounded(128, 1, 1024)  # of the GRU over the whole band
+    bands: int = bounded(48, 2, 4097)
+    two_results: bool = True  # it gives the room without its echo, and the speech alone
+    revision: int = bounded(1, 1)  # of the equations that the weights were trained for
+
+    # Only earlier models differ in these.
+    network: str = one_of("tokens", "bands")
+    envelopes: bool = True  # show the network the spectra's shapes; `sidetone_blocks` and `restart` need them too
+    leakage: bool = True  # show the network the noise floor, and the echo that the far end's power predicts
+    give_back: bool = True  # let the band network return part of the filter's estimate
     comfort_noise: float = bounded(0.0, 0, 1)  # its amplitude, over that of the room's noise
     kept_noise: float = bounded(0.0, 0, 1)  # the share of that noise's amplitude which stays around the talker
-    revision: int = bounded(1, 1)  # of the equations that the weights were trained for
-    network: str = one_of("bands", "tokens")
-    summary_width: int = bounded(128, 1, 1024)  # of the token network's GRU over the whole band
-    far_channels: int = bounded(1, 1, 2)
-    second_partitions: int = bounded(0, 0, 128)  # so many of the last partitions may move to a second echo
-    sidetone_blocks: int = bounded(6, 1, 6)  # a far end that copies the microphone is ignored, up to so late
-    dc_blocker: bool = False  # subtract each signal's running mean
-    overload: bool = False  # drop blocks that are far over full scale
-    mute: bool = False  # learn nothing from a microphone's digital silence
-    noisy_mute: bool = False  # nor from a microphone that suddenly hears nothing of the far end
-    lead: int = bounded(1, 1, MOST_LEAD)  # partitions kept ahead of the strongest, for what arrives before it
-    two_results: bool = False  # the token network gives the room without its echo, and the speech alone
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -144,4 +153,5 @@ NATIVE_FIELDS = (
     *("layers", "channels", "give_back", "loudspeaker", "declip", "slow_memory", "envelopes", "leakage", "holes"),
     *("replies", "comfort_noise", "kept_noise", "revision", "network", "summary_width", "far_channels"),
     *("second_partitions", "sidetone_blocks", "dc_blocker", "overload", "mute", "noisy_mute", "lead", "two_results"),
+    "restart",
 )

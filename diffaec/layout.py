@@ -1,18 +1,19 @@
-"""The arrays of a canceller's state: each one's stored name, its shape, and what it means to those who handle it.
+"""What the arrays of a canceller's state mean to those who handle them without torch.
 
-Streams, the monitor, the offline passes, checkpoints and the native engine read this, and none of them needs
-torch for it. A complex array is stored as `NAME.real` and `NAME.imag`. An array that is not listed, such as the
-state of a user's network or of a part that exists only in Python, is simply carried along.
+Streams, the monitor, the offline passes and checkpoints read this. An array is named by its place in the state,
+and a complex one is stored as `NAME.real` and `NAME.imag`. The shapes are those of `initial_state`.
 """
 
 import enum
 import functools
 from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffaec.config import DeviceConfig
+from diffaec.earlier.state_names import present_names
 
 LEADS = 6  # blocks by which the microphone may be found ahead of the far end
 CUES = 5  # of the delay tracker
@@ -20,9 +21,7 @@ MORE_CUES = 8  # with envelopes
 SHAPES = 4  # of the loudspeaker's curve
 CURVE_PARTITIONS = 2  # after the lead. They hold most of the echo, which is enough to show the curve its way
 REFERENCES = 3  # of the leakage
-MEMORIES = 4  # numbers that each bin of the band network hands on to its next frame
 TOKEN_BINS = 4  # in each of the lowest tokens
-UNSEEN = 1e20  # the minimum of no values
 
 
 def probed_bins(block: int) -> range:
@@ -41,13 +40,29 @@ class Role(enum.Flag):
 GROWS, OPTIONAL, MIC_HISTORY, FAR_HISTORY = Role
 
 
+# Patterns of names. An array that none fits, such as one of a user's network, is simply carried along.
+ROLES = {
+    GROWS: """
+        inputs.* alignment.delay.far_* alignment.delay.cross.* alignment.delay.chance adaptive.filter.far.*
+        adaptive.filter.weights.* adaptive.filter.uncertainty adaptive.loudspeaker.spectra.* adaptive.slow.lag.*
+        observed.holes.shares""",
+    OPTIONAL: """
+        inputs.* alignment.delay.early alignment.envelopes.* alignment.side* *.filter.precision adaptive.slow.*
+        adaptive.second_echo.* adaptive.mute.* observed.*.* network.hidden.* network.summary network.error.*
+        result.*.*""",
+    MIC_HISTORY: """
+        mic error alignment.sidetone.spectra.* network.error.* result.*overlap result.two_results.echo_only""",
+    FAR_HISTORY: """
+        alignment.*.far_* alignment.envelopes.played alignment.side adaptive.filter.far.*
+        adaptive.loudspeaker.spectra.* observed.holes.*""",
+}
+
+
 class Array(NamedTuple):
     name: str
-    shape: tuple[int | str, ...]  # after the batch's. A string names a field or property of `Sizes`
-    role: Role = Role.NONE
+    shape: tuple[int | str, ...] = ()  # after the batch's. A string names a field or property of `Sizes`
     when: str = ""  # likewise the switch that a device canceller needs, to have it
     is_complex: bool = False
-    first: float = 0.0
 
     @property
     def stored_names(self) -> tuple[str, ...]:
@@ -68,123 +83,18 @@ class Sizes:
         return size if isinstance(size, int) else getattr(self if hasattr(self, size) else self.config, size)
 
 
-def _part(when: str, *arrays: Array) -> tuple[Array, ...]:
-    return tuple(array._replace(when=when, role=array.role | OPTIONAL) for array in arrays)
-
-
-def _spectra(name: str, shape: tuple[int | str, ...], role: Role = Role.NONE) -> Array:
-    return Array(name, shape, role, is_complex=True)
-
-
-_FILTER = ("all_partitions", "bins")
-MIC = Array("mic", ("block",), MIC_HISTORY)
-ERROR = Array("error", ("block",), MIC_HISTORY)
-CHANCE = Array("delay.chance", ("delay_blocks",), GROWS)
-PEAK = Array("delay.peak", (1,))
-EARLY = Array("delay.early", (1,), OPTIONAL)
-SUMMARY = Array("postfilter.network.summary", ("summary_width",))
-SCORES = Array("delay.scores", (2,))
-WEIGHTS = _spectra("adaptive.filter.weights", _FILTER, GROWS)
-FAR_PEAK = Array("adaptive.far_peak", ("bins",))
-SEEDS, TALKER = Array("seeds", ("bins",)), Array("talker", (1,))
-SIDE = Array("parts.stereo", ("delay_line", "block"), FAR_HISTORY)
-SECOND_PLACE = Array("parts.second_echo.place", (1,))
-ECHO_ONLY = Array("parts.two_results.echo_only", ("block",), MIC_HISTORY)
-SPEECH_PROBABILITY = Array("parts.two_results.speech_probability", (1,))
-
-DEVICE_STATE = (
-    MIC,
-    ERROR,
-    Array("overlap", ("block",), MIC_HISTORY),
-    Array("delay.far_blocks", ("delay_line", "block"), GROWS | FAR_HISTORY),
-    Array("delay.levels", (2, "probes")),
-    _spectra("delay.far_spectra", ("delay_blocks", "probes"), GROWS | FAR_HISTORY),
-    _spectra("delay.cross", ("delay_blocks", "probes"), GROWS),
-    CHANCE,
-    PEAK,
-    EARLY,
-    Array("delay.streak", (1,)),
-    SCORES,
-    _spectra("adaptive.filter.far", _FILTER, GROWS | FAR_HISTORY),
-    WEIGHTS,
-    Array("adaptive.filter.uncertainty", _FILTER, GROWS),
-    Array("adaptive.filter.precision", ("bins",), OPTIONAL),
-    Array("adaptive.drift", (1,)),
-    Array("adaptive.mean_error_power", ("bins",)),
-    Array("adaptive.mic_peak", ("bins",)),
-    FAR_PEAK,
-    Array("postfilter.levels", (3, 1)),
-    Array("postfilter.moments", (4, "bins")),
-    Array("postfilter.kept", ("bins",)),
-    Array("postfilter.removed", ("bins",)),
-    Array("postfilter.hidden.#", ("width",), when="band_network"),  # one for each layer
-    Array("postfilter.memory", (MEMORIES, "bins"), when="band_network"),
-    *_part(
-        "token_network",
-        Array("postfilter.network.hidden.#", ("tokens", "width")),
-        SUMMARY,
-        _spectra("postfilter.network.error", ("bins",), MIC_HISTORY),
-    ),
-    *_part(
-        "envelopes",
-        Array("delay.shapes.centres", (2, "probes")),
-        Array("delay.shapes.far_shapes", ("delay_blocks", "probes"), FAR_HISTORY),
-        Array("delay.shapes.products", (2, "delay_blocks")),
-        Array("delay.shapes.energies", (2, "delay_blocks")),
-        Array("delay.shapes.far_bands", ("delay_blocks", "bands"), FAR_HISTORY),
-        _spectra("delay.reverse.spectra", (1 + LEADS, "probes"), MIC_HISTORY),
-        _spectra("delay.reverse.cross", (1 + LEADS, "probes")),
-        Array("delay.reverse.chance", (1 + LEADS,)),
-        Array("played", ("bands",), FAR_HISTORY),
-    ),
-    Array("adaptive.loudspeaker.peak", (1,), when="loudspeaker"),
-    _spectra("adaptive.loudspeaker.spectra", ("curve_partitions", SHAPES, "bins"), GROWS | FAR_HISTORY)._replace(
-        when="loudspeaker"
-    ),
-    Array("adaptive.loudspeaker.weights", (SHAPES,), when="loudspeaker"),
-    Array("adaptive.loudspeaker.precision", (SHAPES, SHAPES), when="loudspeaker"),
-    Array("adaptive.loudspeaker.unsolved", (SHAPES,), when="loudspeaker"),
-    *_part("slow_memory", _spectra("adaptive.slow.lag", _FILTER, GROWS), Array("adaptive.slow.moments", (2, "bins"))),
-    *_part(
-        "holes",
-        Array("holes.held", ("bins",), FAR_HISTORY),
-        Array("holes.shares", ("partitions", 1), GROWS | FAR_HISTORY),
-    ),
-    *_part(
-        "leakage",
-        Array("leakage.references", (REFERENCES, "bins")),
-        Array("leakage.explaining", (REFERENCES, "bins")),
-        Array("leakage.removed", (1, "bins")),
-    ),
-    *_part(
-        "replies",
-        *(Array(f"replies.{name}", (1,)) for name in ("level", "quiet", "age", "score", "last", "habit", "busy")),
-    ),
-    *_part(
-        "tracks_noise",
-        Array("floor.level", ("bins",)),
-        Array("floor.least", ("bins",), first=UNSEEN),
-        Array("floor.least_before", ("bins",), first=UNSEEN),
-        Array("floor.age", (1,)),
-    ),
-    *_part("comfort_noise", SEEDS),
-    *_part("kept_noise", TALKER),
-    *_part("dc_blocker", *(Array(f"parts.dc_blocker.{name}", ("signals", 1), GROWS) for name in ("total", "weight"))),
-    *_part("overload", *(Array(f"parts.overload.{name}", ("signals", 1), GROWS) for name in ("peak", "leeway"))),
-    *_part("second_partitions", SECOND_PLACE, Array("parts.second_echo.streak", (1,))),
-    *_part("stereo", SIDE),
-    *_part("noisy_mute", *(Array(f"parts.noisy_mute.{name}", (1,)) for name in ("has_fitted", "level"))),
-    *_part("two_results", Array("parts.two_results.overlap", ("block",), MIC_HISTORY), ECHO_ONLY, SPEECH_PROBABILITY),
-)
-
-# Of the paper's canceller, those that have a meaning outside it.
-PAPER_WEIGHTS = _spectra("kalman.filter.weights", ("partitions", "bins"))
-PAPER_STATE = (ERROR, PAPER_WEIGHTS, Array("kalman.filter.precision", ("bins",), OPTIONAL))
+# The arrays that are read by name.
+MIC, ERROR = Array("mic"), Array("error")
+CHANCE, PEAK, EARLY, SCORES = (Array(f"alignment.delay.{name}") for name in ("chance", "peak", "early", "scores"))
+SIDE, FAR_PEAK = Array("alignment.side"), Array("adaptive.far_peak")
+WEIGHTS, PAPER_WEIGHTS = (Array(f"{owner}.filter.weights", is_complex=True) for owner in ("adaptive", "kalman"))
+SEEDS, TALKER = Array("result.added_noise.seeds"), Array("result.added_noise.talker")
+ECHO_ONLY, SPEECH_PROBABILITY = Array("result.two_results.echo_only"), Array("result.two_results.speech_probability")
 
 # What the native engine can record of each block: an `Observation`, the `Controls` that its network chose,
 # and the samples of the filter's error.
 OBSERVED = (
-    *(_spectra(name, ("bins",)) for name in ("mic", "error", "far")),
+    *(Array(name, ("bins",), is_complex=True) for name in ("mic", "error", "far")),
     Array("far_powers", (2, "bins")),
     Array("residual_power", ("bins",)),
     Array("levels", (3, 1)),
@@ -206,16 +116,13 @@ def shapes(arrays: tuple[Array, ...], config: DeviceConfig) -> Iterator[tuple[st
     for array in arrays:
         if not array.when or sizes[array.when]:
             for name in array.stored_names:
-                for layer in range(config.layers if "#" in name else 1):
-                    yield name.replace("#", str(layer)), tuple(sizes[size] for size in array.shape)
+                yield name, tuple(sizes[size] for size in array.shape)
 
 
 @functools.cache
 def role_of(name: str) -> Role:
-    """Of a stored name. A part that is not listed may be missing from a state that was stored before it."""
-    pattern = ".".join("#" if word.isdecimal() else word for word in name.split("."))
-    unlisted = OPTIONAL if name.startswith("parts.") else Role.NONE
-    return next((array.role for array in DEVICE_STATE + PAPER_STATE if pattern in array.stored_names), unlisted)
+    fitting = (role for role, patterns in ROLES.items() if any(fnmatchcase(name, each) for each in patterns.split()))
+    return functools.reduce(Role.__or__, fitting, Role.NONE)
 
 
 def with_role(state: Mapping[str, np.ndarray], role: Role) -> dict[str, np.ndarray]:
@@ -225,7 +132,7 @@ def with_role(state: Mapping[str, np.ndarray], role: Role) -> dict[str, np.ndarr
 
 def fit_state(saved: Mapping[str, Any], cold: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """`saved` in the layout of `cold`. A device canceller's state also fits a model that has grown from it."""
-    fitted = {}
+    saved, fitted = {new: saved[old] for old, new in present_names(saved).items()}, {}
     for name, first in cold.items():
         fitted[name], role = first.copy(), role_of(name)
         if name not in saved and OPTIONAL in role:

@@ -11,6 +11,7 @@ import torch
 from diffaec import DeviceCanceller, DeviceConfig, PaperCanceller, PaperConfig
 from diffaec.cli.demo import DEMO_CALL
 from diffaec.dsp import states
+from diffaec.earlier.configs import FIRST_DEFAULTS
 from diffaec.fast.unroll import gather
 from diffaec.live.native_engine import NativeEngine
 from diffaec.live.stream import StreamBase
@@ -32,7 +33,7 @@ def tiny(kind, **changes):
     if kind == "paper":
         return PaperCanceller(PaperConfig(**{"block": 32, "partitions": 3, "width": 8, "minimum_blocks": 5} | changes))
     sizes = {"block": 32, "partitions": 3, "width": 8, "bands": 6, "delay_blocks": 6}
-    return DeviceCanceller(DeviceConfig(**sizes | EVERY_PART | changes))
+    return DeviceCanceller(DeviceConfig(**FIRST_DEFAULTS | sizes | EVERY_PART | changes))
 
 
 def agreement(expected, found):

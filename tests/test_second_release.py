@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import diffaec
+from diffaec.corpora.demo_corpus import write_demo_corpus
 from diffaec.runtime import Stream
 from diffaec.scenes import Folders, Scenes, WildScenes
-from diffaec.scenes.demo_corpus import write_demo_corpus
 from diffaec.training.checkpoint import CHECKPOINT_FILE
 from diffaec.training.hardware import Workers
 from diffaec.training.loop import train

@@ -9,8 +9,8 @@ import soxr
 import torch
 
 import diffaec
+from diffaec.corpora.corpus import Folders
 from diffaec.runtime import Stream
-from diffaec.scenes.corpus import Folders
 from diffaec.training.checkpoint import CHECKPOINT_FILE
 from diffaec.training.hardware import Workers
 from diffaec.training.loop import train

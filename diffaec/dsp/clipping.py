@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 
 from diffaec.dsp.arithmetic import exact_product
-from diffaec.dsp.parts import Part
 
-DECLIP = Part("declip")
 FLATNESS = 1e-4  # wide enough for the two limits of 16 bits, 32767 and -32768
 FEWEST = 3  # samples of one block at its largest magnitude; speech does that only when clipped
 REACH = 12  # samples to either side from which a gap is filled
@@ -31,8 +29,7 @@ def fill_gaps(signal: Tensor, known: Tensor, weights: Tensor) -> Tensor:
     return total / (weight + 1e-5)
 
 
-@DECLIP.stage
-def as_recorded(_: None, echo: Tensor, mic: Tensor, recorded: Tensor, weights: Tensor) -> tuple[Tensor, None]:
+def as_recorded(echo: Tensor, mic: Tensor, recorded: Tensor, weights: Tensor) -> Tensor:
     """The echo estimate (..., block), less what the microphone is thought to have clipped off.
 
     Where it clipped, the talker is guessed from the error nearby. The true sample lay beyond the limit, so a
@@ -40,4 +37,4 @@ def as_recorded(_: None, echo: Tensor, mic: Tensor, recorded: Tensor, weights: T
     """
     clipped, error = find_clipped(recorded), mic - echo
     outward = recorded.sign() * clipped
-    return echo - outward * (outward * (fill_gaps(error, 1 - clipped, weights) - error)).relu(), None
+    return echo - outward * (outward * (fill_gaps(error, 1 - clipped, weights) - error)).relu()

@@ -3,7 +3,7 @@
 The choice of delay is discrete, so it has no gradient; the scores and the far end that it selects do.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,8 +27,6 @@ class DelayState(NamedTuple):
     streak: Tensor  # (..., 1); for how many blocks a rival has led
     scores: Tensor  # (..., 2); of the delay in use and of the best. About 1 means no echo
     early: Tensor  # (..., 1); by how many blocks more than one the filter begins ahead of `peak`
-    shapes: Any = None  # the slots of two optional parts
-    reverse: Any = None
 
 
 class Evidence(NamedTuple):

@@ -14,7 +14,6 @@ from diffaec.dsp.arithmetic import exact_product
 from diffaec.dsp.delay import Alignment, Evidence
 from diffaec.dsp.framing import SILENCE, hold_peak, join, power, push, smooth
 from diffaec.dsp.kalman import FilterState
-from diffaec.dsp.parts import Part
 from diffaec.layout import probed_bins
 
 CENTRE_MEMORY = 0.8
@@ -32,16 +31,13 @@ class EnvelopeState(NamedTuple):
     products: Tensor  # (..., 2, delays); with the microphone's shape, over a long and a short time
     energies: Tensor  # (..., 2, delays); the mean of the two shapes' energies, likewise
     far_bands: Tensor  # (..., delays, bands); powers, the newest first
+    played: Tensor  # (..., bands); a fading peak of those powers
 
 
 def initial_envelopes(config: DeviceConfig, zero: Tensor) -> EnvelopeState:
     delays, probes, bands = config.delay_blocks, len(probed_bins(config.block)), config.bands
-    shapes = (2, probes), (delays, probes), (2, delays), (2, delays), (delays, bands)
+    shapes = (2, probes), (delays, probes), (2, delays), (2, delays), (delays, bands), (bands,)
     return EnvelopeState(*(zero.new_zeros(*zero.shape, *shape) for shape in shapes))
-
-
-ENVELOPES = Part("envelopes", initial_envelopes, "delay.shapes")
-PLAYED = Part("envelopes", lambda config, zero: zero.new_zeros(*zero.shape, config.bands), "played")
 
 
 def _both_memories(sums: Tensor, newest: Tensor) -> Tensor:
@@ -56,7 +52,7 @@ def _track(state: EnvelopeState, whitened_powers: Tensor, far_bands: Tensor) -> 
     products = _both_memories(state.products, (far_shapes * mic).mean(-1))
     energies = _both_memories(state.energies, (far_shapes.square().mean(-1) + mic.square().mean(-1)) / 2)
     centres = smooth(state.centres, whitened_powers, CENTRE_MEMORY)
-    return EnvelopeState(centres, far_shapes, products, energies, push(state.far_bands, far_bands))
+    return EnvelopeState(centres, far_shapes, products, energies, push(state.far_bands, far_bands), state.played)
 
 
 def _correlations(state: EnvelopeState) -> Tensor:
@@ -65,7 +61,6 @@ def _correlations(state: EnvelopeState) -> Tensor:
     return state.products / torch.stack([slow + SLOW_SCANT, fast + FAST_SCANT], -2)
 
 
-@ENVELOPES.stage
 def add_evidence(
     state: EnvelopeState, evidence: Evidence, far_bands: Tensor, peak: Tensor
 ) -> tuple[Evidence, EnvelopeState]:
@@ -78,32 +73,22 @@ def add_evidence(
     return evidence._replace(scores=scores, cues=(*evidence.cues, cues)), state
 
 
-@ENVELOPES.stage
-def add_hole_cues(state: EnvelopeState, aligned: Alignment) -> tuple[Alignment, EnvelopeState]:
+def add_hole_cues(aligned: Alignment) -> Alignment:
     """How far the quietest quarter of each frame is under its mean, as where a packet was lost."""
     quarters = aligned.far_frames.square().unflatten(-1, (4, -1)).sum(-1)
     cues = -((quarters.amin(-1) + SILENCE) / (quarters.mean(-1) + SILENCE) + 1e-5).log() / 4
-    return aligned._replace(cues=join(aligned.cues, cues)), state
+    return aligned._replace(cues=join(aligned.cues, cues))
 
 
-@ENVELOPES.stage
-def attend(state: EnvelopeState, _: Tensor | None, credit: Tensor) -> tuple[Tensor | None, EnvelopeState]:
-    """The far end's band powers (..., bands), averaged over the delays by how well each fits just now."""
+def attend(state: EnvelopeState, credit: Tensor) -> tuple[Tensor, EnvelopeState]:
+    """The far end's band powers (..., 2, bands): over the delays by how well each fits, and as lately played."""
     weights = torch.softmax(SHARPNESS * _correlations(state).sum(-2, keepdim=True), -1)
-    return credit * exact_product(weights, state.far_bands).squeeze(-2), state
+    attended = credit * exact_product(weights, state.far_bands).squeeze(-2)
+    played = hold_peak(state.played, credit * state.far_bands[..., 0, :], PLAYED_MEMORY)
+    return torch.stack([attended, played], -2), state._replace(played=played)
 
 
-@PLAYED.stage
-def add_lately_played(played: Tensor, attended: Tensor, far_bands: Tensor) -> tuple[Tensor | None, Tensor]:
-    """`attended`, and a fading peak of the far end's powers, not delayed: (..., 2, bands)."""
-    played = hold_peak(played, far_bands, PLAYED_MEMORY)
-    return torch.stack([attended, played], -2), played
-
-
-@ENVELOPES.stage
-def start_over_after_a_jump(
-    state: EnvelopeState, followed: FilterState, before: FilterState, moved: Tensor, moments: Tensor
-) -> tuple[FilterState, EnvelopeState]:
+def start_over_after_a_jump(followed: FilterState, before: FilterState, moved: Tensor, moments: Tensor) -> FilterState:
     """After a jump the room is the same, but less than a block off: its phases are lost, and its power is a prior.
 
     If the microphone still bears the estimate out, by the `moments` of `Observation`, the echo has not jumped, and
@@ -112,4 +97,4 @@ def start_over_after_a_jump(
     misfit = moments[..., 2, :].sum(-1, keepdim=True) < FITTING * moments[..., 1, :].sum(-1, keepdim=True)
     jumped = (misfit & (moved != 0)).to(moved.dtype).unsqueeze(-1)
     uncertainty = followed.uncertainty + jumped * power(before.weights)
-    return FilterState(followed.far, followed.weights * (1 - jumped), uncertainty), state
+    return FilterState(followed.far, followed.weights * (1 - jumped), uncertainty)

@@ -11,7 +11,6 @@ from diffaec.config import DeviceConfig
 from diffaec.dsp.delay import Alignment
 from diffaec.dsp.framing import hold_peak, power, push
 from diffaec.dsp.kalman import FilterState
-from diffaec.dsp.parts import Part
 
 MEMORY = 0.65  # of the far end's power across a hole; a long one is a pause
 EMPTY = 1e-11  # two samples in a row with less than this share of that power are part of a hole
@@ -26,12 +25,8 @@ def initial_holes(config: DeviceConfig, zero: Tensor) -> HoleState:
     return HoleState(zero.new_zeros(*zero.shape, config.bins), zero.new_zeros(*zero.shape, config.partitions, 1))
 
 
-HOLES = Part("holes", initial_holes, "holes")
-
-
-@HOLES.stage
 def missed_echo(
-    state: HoleState, _: Tensor, heard: FilterState, aligned: Alignment, far_powers: Tensor
+    state: HoleState, heard: FilterState, aligned: Alignment, far_powers: Tensor
 ) -> tuple[Tensor, HoleState]:
     """The power (..., bins) of the holes' echo, given the aligned frames and their windowed powers (..., 2, bins)."""
     held = hold_peak(state.held, 2 * far_powers[..., 0, :], MEMORY)  # the window takes half, and the filter has none

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import SILENCE, smooth
-from diffaec.dsp.parts import Part
 from diffaec.layout import REFERENCES
 
 REFERENCE_MEMORY = 0.5
@@ -30,13 +29,7 @@ def initial_leakage(config: DeviceConfig, zero: Tensor) -> LeakageState:
     return LeakageState(each, each, zero.new_zeros(*zero.shape, 1, config.bins))
 
 
-LEAKAGE = Part("leakage", initial_leakage, "leakage")
-
-
-@LEAKAGE.stage
-def expect(
-    state: LeakageState, _: Tensor | None, far_power: Tensor, echo_power: Tensor
-) -> tuple[Tensor | None, LeakageState]:
+def expect(state: LeakageState, far_power: Tensor, echo_power: Tensor) -> tuple[Tensor, LeakageState]:
     """The error's power (..., REFERENCES, bins) if it were all echo, by each reference."""
     newest = torch.stack([far_power, echo_power, far_power.mean(-1, keepdim=True).expand_as(far_power)], -2)
     references = smooth(state.references, newest, REFERENCE_MEMORY)
@@ -45,7 +38,6 @@ def expect(
     return relative * state.removed, state._replace(references=references)
 
 
-@LEAKAGE.stage
 def learn(state: LeakageState, error_power: Tensor, mask: Tensor) -> LeakageState:
     weight = (1 - mask).square().unsqueeze(-2)
     return state._replace(

@@ -12,8 +12,7 @@ from torch import Tensor
 from diffaec.dsp.arithmetic import exact_product
 from diffaec.dsp.framing import SILENCE, hold_peak, join, rfft, spread
 from diffaec.dsp.kalman import FRAME_OVER_BLOCK, FilterState
-from diffaec.dsp.parts import Part
-from diffaec.layout import SHAPES, Sizes
+from diffaec.layout import SHAPES
 
 KNEES = (0.12, 0.23, 0.42)  # where the curve may bend, as shares of the far end's peak
 PEAK_MEMORY = 0.9999  # 3 dB a minute
@@ -43,13 +42,6 @@ def initial_loudspeaker(zero: Tensor, partitions: int, bins: int) -> Loudspeaker
     return LoudspeakerState(zeros(1), spectra, zeros(SHAPES), zeros(SHAPES, SHAPES), zeros(SHAPES))
 
 
-LOUDSPEAKER = Part(
-    "loudspeaker",
-    lambda config, zero: initial_loudspeaker(zero, Sizes(config).curve_partitions, config.bins),
-    "adaptive.loudspeaker",
-)
-
-
 def shapes(far: Tensor, peak: Tensor) -> Tensor:
     """(..., SHAPES, time): the part of `far` (..., time) between each knee and the next, and an even shape."""
     far, peak = far.unsqueeze(-2), peak.unsqueeze(-2)
@@ -59,7 +51,6 @@ def shapes(far: Tensor, peak: Tensor) -> Tensor:
     return torch.cat([between, within[..., -1:, :].square() / (peak + SILENCE)], -2)
 
 
-@LOUDSPEAKER.stage
 def play(state: LoudspeakerState, far_frame: Tensor) -> tuple[Tensor, LoudspeakerState]:
     """The far end's last two blocks (..., 2 * block), as the loudspeaker is thought to give them out."""
     peak = hold_peak(state.peak, far_frame.abs().amax(-1, keepdim=True), PEAK_MEMORY)
@@ -85,7 +76,6 @@ def _evidence(state: LoudspeakerState, heard: FilterState, error: Tensor, varian
     return products[..., :SHAPES, :SHAPES] / FRAME_OVER_BLOCK, products[..., :SHAPES, -1]
 
 
-@LOUDSPEAKER.stage
 def learn(state: LoudspeakerState, heard: FilterState, error: Tensor, variance: Tensor) -> LoudspeakerState:
     """Move the weights so as to explain `error` (..., bins), complex, where each bin counts by 1 / `variance`.
 

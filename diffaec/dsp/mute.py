@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from diffaec.dsp.framing import SILENCE, smooth
-from diffaec.dsp.parts import Part
 
 UNHEARD = 1e12  # a noise power beside which no update moves the filter
 FITTING = 4.0  # the microphone's power over the error's, in a block that the filter fits
@@ -27,22 +26,20 @@ class MuteState(NamedTuple):
     level: Tensor  # the microphone's power in this mute, or zero outside one
 
 
-MUTE = Part("mute")
-NOISY_MUTE = Part("noisy_mute", lambda _, zero: MuteState(*[zero.unsqueeze(-1)] * 2))
+def initial_mute(zero: Tensor) -> MuteState:
+    return MuteState(zero.unsqueeze(-1), zero.unsqueeze(-1))
 
 
-@MUTE.stage
-def by_zeros(_: None, muted: Tensor, recorded: Tensor) -> tuple[Tensor, None]:
-    """`muted` (..., 1), or whether the block (..., block) is digital silence."""
-    return muted | (recorded.abs().amax(-1, keepdim=True) == 0), None
+def by_zeros(recorded: Tensor) -> Tensor:
+    """Whether (..., 1) the block (..., block) is digital silence."""
+    return recorded.abs().amax(-1, keepdim=True) == 0
 
 
-@NOISY_MUTE.stage
-def by_missing_echo(state: MuteState, muted: Tensor, mic: Tensor, echo: Tensor) -> tuple[Tensor, MuteState]:
-    """`muted` (..., 1), or whether the microphone lacks the estimated echo, each (..., block)."""
+def by_missing_echo(state: MuteState, mic: Tensor, echo: Tensor) -> MuteState:
+    """Its level is positive while the microphone lacks the estimated echo, each (..., block)."""
     heard, expected, missed = (x.detach().square().sum(-1, keepdim=True) + SILENCE for x in (mic, echo, mic - echo))
     begins = (state.has_fitted > 0) & (expected > MISSING * heard)
     lasts = heard < RISE * state.level
     level = torch.where(lasts, torch.minimum(state.level, smooth(state.level, heard, MEMORY)), heard * begins)
     has_fitted = ((state.has_fitted > 0) | (heard > FITTING * missed)) & (level == 0)
-    return muted | (level > 0), MuteState(has_fitted.to(level.dtype), level)
+    return MuteState(has_fitted.to(level.dtype), level)

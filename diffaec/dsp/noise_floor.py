@@ -1,4 +1,4 @@
-"""The room's steady noise, and what stands in for it where the mask has closed: a little of it, and comfort noise."""
+"""The room's steady noise."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,19 @@ import torch
 from torch import Tensor
 
 from diffaec.config import DeviceConfig
-from diffaec.dsp.framing import SILENCE, from_parts, hold_peak, power, smooth
-from diffaec.dsp.parts import Part
-from diffaec.layout import UNSEEN
+from diffaec.dsp.framing import smooth
 
 MEMORY = 0.8
-SPELL_BLOCKS = 64  # the floor is the minimum over this spell and the one before
+WINDOW_BLOCKS = 64  # the floor is the minimum over this window and the one before
 BIAS = 2.5  # the mean power of steady noise, over such a minimum
-TALKER_MEMORY = 0.995  # 1.4 dB a second
-UNDER_THE_TALKER = 0.01  # in amplitude: noise that is kept stays 40 dB under the talker's peaks
-# A linear congruential generator whose products stay under 2²⁴, so that float32 computes it exactly everywhere.
-MULTIPLIER, MODULUS = 75, 65537
+UNSEEN = 1e20  # the minimum of no values
 
 
 class FloorState(NamedTuple):
     level: Tensor  # (..., bins)
-    least: Tensor  # (..., bins); in this spell
+    least: Tensor  # (..., bins); in this window
     least_before: Tensor  # (..., bins)
-    age: Tensor  # (..., 1); of this spell, in blocks
+    age: Tensor  # (..., 1); of this window, in blocks
 
 
 def initial_floor(config: DeviceConfig, zero: Tensor) -> FloorState:
@@ -31,16 +26,10 @@ def initial_floor(config: DeviceConfig, zero: Tensor) -> FloorState:
     return FloorState(zeros, zeros + UNSEEN, zeros + UNSEEN, zero.unsqueeze(-1))
 
 
-FLOOR = Part("tracks_noise", initial_floor, "floor")
-KEPT_NOISE = Part("kept_noise", lambda _, zero: zero.unsqueeze(-1), "talker")
-COMFORT_NOISE = Part("comfort_noise", lambda config, zero: zero.new_zeros(*zero.shape, config.bins), "seeds")
-
-
-@FLOOR.stage
-def track_floor(state: FloorState, _: Tensor | None, error_power: Tensor) -> tuple[Tensor | None, FloorState]:
+def track_floor(state: FloorState, error_power: Tensor) -> tuple[Tensor, FloorState]:
     """The power (..., bins) of the noise, by minimum statistics."""
     level = smooth(state.level, error_power, MEMORY)
-    least, over = torch.minimum(state.least, level), state.age >= SPELL_BLOCKS - 1
+    least, over = torch.minimum(state.least, level), state.age >= WINDOW_BLOCKS - 1
     after = FloorState(
         level,
         torch.where(over, level, least),
@@ -48,40 +37,3 @@ def track_floor(state: FloorState, _: Tensor | None, error_power: Tensor) -> tup
         torch.where(over, 0, state.age + 1),
     )
     return BIAS * torch.minimum(least, state.least_before), after
-
-
-@KEPT_NOISE.stage
-def keep_noise(talker: Tensor, cleaned: Tensor, error: Tensor, noise: Tensor, most: float) -> tuple[Tensor, Tensor]:
-    """Give back some of the error (..., bins), so that the room does not fall dead between the talker's words.
-
-    No bin gets more than a share of the `noise`, so an echo's shape does not come with it. That share is at `most`,
-    and follows `talker` (..., 1), a fading peak of the cleaned power, which is returned too.
-    """
-    talker = hold_peak(talker, power(cleaned).mean(-1, keepdim=True), TALKER_MEMORY)
-    allowed = (UNDER_THE_TALKER**2 * talker / (noise.mean(-1, keepdim=True) + SILENCE)).clamp_max(most**2)
-    share = (allowed * (noise / (power(error) + SILENCE)).clamp_max(1) + SILENCE).sqrt()
-    return cleaned + (error - cleaned) * share, talker
-
-
-def _modulo(values: Tensor) -> Tensor:
-    # The half keeps the quotient clear of whole numbers, where rounding could differ between engines.
-    return values - MODULUS * ((values + 0.5) / MODULUS).floor()
-
-
-def white_spectrum(seeds: Tensor) -> tuple[Tensor, Tensor]:
-    """Noise (..., bins), complex, of power 1 and the same in every call; and the next `seeds` (..., bins)."""
-    index = torch.arange(seeds.shape[-1], dtype=seeds.dtype, device=seeds.device) + 1
-    increments = _modulo(_modulo(index * index) * MULTIPLIER + 1)
-    first = _modulo(MULTIPLIER * seeds + increments)
-    second = _modulo(MULTIPLIER * first + increments)
-    real, imag = ((draw / MODULUS - 0.5) * 6**0.5 for draw in (first, second))
-    return from_parts(real, imag * ((index > 1) & (index < len(index)))), second
-
-
-@COMFORT_NOISE.stage
-def add_comfort_noise(
-    seeds: Tensor, cleaned: Tensor, mask: Tensor, noise: Tensor, share: float
-) -> tuple[Tensor, Tensor]:
-    """Where the mask has closed, add noise of the room's colour, with that `share` of its amplitude."""
-    white, seeds = white_spectrum(seeds)
-    return cleaned + white * (share * (1 - mask) * noise * (noise + SILENCE).rsqrt()), seeds

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from diffaec.config import DeviceConfig
-from diffaec.dsp.parts import Part
 
 MEMORY = 0.95  # a corner at 0.5 Hz
 SCANT = 1e-6
@@ -24,10 +23,6 @@ def initial_offset(config: DeviceConfig, zero: Tensor) -> OffsetState:
     return OffsetState(zeros, zeros)
 
 
-OFFSET = Part("dc_blocker", initial_offset)
-
-
-@OFFSET.stage
 def remove(state: OffsetState, signals: Tensor) -> tuple[Tensor, OffsetState]:
     """Subtract the running mean from blocks (..., signals, block). Zeros stay, since they mark mutes and losses."""
     present = (signals != 0).to(signals.dtype)

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import hold_peak
-from diffaec.dsp.parts import Part
 
 FULL_SCALE = 1.5  # with room for a resampler's overshoot
 JUMP = 8.0  # over the peak so far; or over 1, at the start
@@ -31,10 +30,6 @@ def initial_overload(config: DeviceConfig, zero: Tensor) -> OverloadState:
     return OverloadState(zeros, zeros)
 
 
-OVERLOAD = Part("overload", initial_overload)
-
-
-@OVERLOAD.stage
 def drop(state: OverloadState, signals: Tensor) -> tuple[Tensor, OverloadState]:
     """Blocks (..., signals, block), with zeros in place of any that is overloud."""
     peak = signals.detach().abs().amax(-1, keepdim=True)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from diffaec.dsp.delay import DelayState
 from diffaec.dsp.framing import hold_peak
-from diffaec.dsp.parts import Part
 
 FAR_MEMORY = 0.999
 QUIET, LOUD = 3e-5, 1e-2  # shares of the far end's peak power
@@ -36,18 +35,16 @@ class ReplyState(NamedTuple):
     busy: Tensor  # a fading peak of `kept`, up to this reply's start
 
 
-REPLIES = Part("replies", lambda _, zero: ReplyState(*[zero.unsqueeze(-1)] * len(ReplyState._fields)), "replies")
+def initial_replies(zero: Tensor) -> ReplyState:
+    return ReplyState(*[zero.unsqueeze(-1)] * len(ReplyState._fields))
 
 
-@REPLIES.stage
-def watch(
-    state: ReplyState, gain: Tensor, far: Tensor, tracker: DelayState, moved: Tensor, kept: Tensor
-) -> tuple[Tensor, ReplyState]:
-    """Take in a block of the far end. Returns the result's `gain`, or zero while a reply is held back.
+def watch(state: ReplyState, tracker: DelayState, moved: Tensor, kept: Tensor) -> tuple[Tensor, ReplyState]:
+    """Take in the tracker's newest block. Returns the result's gain (..., 1): 1, or 0 while a reply is held back.
 
     `kept` (..., 1) is the power that the mask has lately let through, over the microphone's peak.
     """
-    far_power = far.detach().square().mean(-1, keepdim=True)
+    far_power = tracker.far_blocks[..., 0, :].detach().square().mean(-1, keepdim=True)
     level = hold_peak(state.level, far_power, FAR_MEMORY)
     quiet = torch.where(far_power <= QUIET * level, (state.quiet + 1).clamp_max(PAUSE_BLOCKS + 1), 0)
     score = torch.maximum(state.score, tracker.scores[..., :1].detach())
@@ -63,4 +60,4 @@ def watch(
     busy = torch.where(playing, state.busy, hold_peak(state.busy * ~ended, kept.detach(), BUSY_MEMORY))
     held = playing & (habit > HABIT) & (busy < BUSY) & (age < HELD_BLOCKS + tracker.peak)
     last = torch.where(sure, tracker.peak + 1, state.last)
-    return gain * ~held, ReplyState(level, quiet, age, score * playing, last, habit, busy)
+    return (~held).to(level.dtype), ReplyState(level, quiet, age, score * playing, last, habit, busy)

@@ -13,9 +13,8 @@ from torch import Tensor
 from diffaec.config import DeviceConfig
 from diffaec.dsp import delay
 from diffaec.dsp.coherence import CHANCE_MARGIN
-from diffaec.dsp.framing import power, rfft
+from diffaec.dsp.framing import power, rfft, spread
 from diffaec.dsp.kalman import FilterState, with_far_end_at
-from diffaec.dsp.parts import Part
 
 BEFORE, AFTER = 3, 6  # the least blocks between the first echo and a second, on either side
 RISE = 1.5  # a second echo scores this many times what the lags just before it do, where reverberation only falls
@@ -31,7 +30,8 @@ class SecondState(NamedTuple):
     streak: Tensor  # for how many blocks another place has been better
 
 
-SECOND_ECHO = Part("second_partitions", lambda _, zero: SecondState(*[zero.unsqueeze(-1)] * 2), "parts.second_echo")
+def initial_second(zero: Tensor) -> SecondState:
+    return SecondState(zero.unsqueeze(-1), zero.unsqueeze(-1))
 
 
 def _first_partition(config: DeviceConfig) -> int:
@@ -52,12 +52,11 @@ def blocks_behind(state: SecondState, lead: int) -> Tensor:
     return (state.place - 1 - lead).clamp_min(0)
 
 
-@SECOND_ECHO.stage
-def set_aside(state: SecondState, evidence: delay.Evidence, peak: Tensor) -> tuple[delay.Evidence, SecondState]:
+def set_aside(state: SecondState, evidence: delay.Evidence, peak: Tensor) -> delay.Evidence:
     """Keep the second echo from taking the place of the first, at `peak` (..., 1), while that is heard."""
     scores = evidence.scores
     nearby = ((_lags(scores, scores.shape[-1]) + 1 - state.place).abs() < BEFORE) & (state.place > 0)
-    return evidence._replace(scores=scores * ~(nearby & (scores.gather(-1, peak.long()) > CHANCE_MARGIN))), state
+    return evidence._replace(scores=scores * ~(nearby & (scores.gather(-1, peak.long()) > CHANCE_MARGIN)))
 
 
 def _choose(state: SecondState, coherences: Tensor, peak: Tensor, moved: Tensor) -> SecondState:
@@ -73,19 +72,17 @@ def _choose(state: SecondState, coherences: Tensor, peak: Tensor, moved: Tensor)
     return SecondState(place * _is_apart(place - 1, peak), streak * (streak < PATIENCE))
 
 
-@SECOND_ECHO.stage
 def stay(
     state: SecondState, followed: FilterState, before: FilterState, moved: Tensor, config: DeviceConfig
-) -> tuple[FilterState, SecondState]:
+) -> FilterState:
     """Undo `delay.follow` for the partitions of a second echo, which has not moved with the first."""
     rows, first = _lags(moved, before.far.shape[-2]), _first_partition(config)
     own = (((rows >= first) & (rows < config.partitions)) & (state.place > 0)).to(moved.dtype).unsqueeze(-1)
     strayed = (((rows < first) & (rows + moved >= first)) & (state.place > 0)).to(moved.dtype).unsqueeze(-1)
     far, weights = (old * own + new * (1 - own - strayed) for old, new in zip(before[:2], followed[:2], strict=True))
-    return followed._replace(far=far, weights=weights), state
+    return followed._replace(far=far, weights=weights)
 
 
-@SECOND_ECHO.stage
 def hear(
     state: SecondState, heard: FilterState, aligned: delay.Alignment, tracker: delay.DelayState, config: DeviceConfig
 ) -> tuple[FilterState, SecondState]:
@@ -95,9 +92,7 @@ def hear(
     apart, changed = (flag.to(after.place.dtype) for flag in (after.place > 0, after.place != state.place))
 
     def moved_to(values: Tensor, new: Tensor) -> Tensor:
-        own = values[..., first : first + count, :] * (1 - changed.unsqueeze(-1)) + new * (changed * apart).unsqueeze(
-            -1
-        )
+        own = values[..., first : first + count, :] * spread(1 - changed) + new * spread(changed * apart)
         return torch.cat([values[..., :first, :], own, values[..., first + count :, :]], -2)
 
     # A new echo is taken to be about as strong as the first. Until it is learnt, it would pass for a talker.
@@ -111,25 +106,20 @@ def hear(
     return with_far_end_at(FilterState(heard.far, weights, uncertainty), first, newest), after
 
 
-@SECOND_ECHO.stage
-def add_powers(
-    state: SecondState, far_powers: Tensor, heard: FilterState, config: DeviceConfig
-) -> tuple[Tensor, SecondState]:
+def add_powers(state: SecondState, far_powers: Tensor, heard: FilterState, config: DeviceConfig) -> Tensor:
     """Add the far end as delayed for a second echo to both powers (..., 2, bins). Those have a window, which halves."""
     first = _first_partition(config) + config.lead - 1
-    return far_powers + power(heard.far[..., first : first + 2, :]) / 2 * (state.place > 0).unsqueeze(-1), state
+    return far_powers + power(heard.far[..., first : first + 2, :]) / 2 * (state.place > 0).unsqueeze(-1)
 
 
-@SECOND_ECHO.stage
-def share_uncertainty(state: SecondState, profile: Tensor, config: DeviceConfig) -> tuple[Tensor, SecondState]:
+def share_uncertainty(state: SecondState, profile: Tensor, config: DeviceConfig) -> Tensor:
     """A second echo decays as the first does, so its partitions take the start of `profile` (partitions, 1)."""
     count = config.second_partitions
     anew = torch.cat([profile[: _first_partition(config)], profile[:count], profile[config.partitions :]])
-    return torch.where(state.place.unsqueeze(-1) > 0, anew, profile), state
+    return torch.where(state.place.unsqueeze(-1) > 0, anew, profile)
 
 
-@SECOND_ECHO.stage
-def place_partitions(state: SecondState, lags: Tensor, config: DeviceConfig) -> tuple[Tensor, SecondState]:
+def place_partitions(state: SecondState, lags: Tensor, config: DeviceConfig) -> Tensor:
     """The lag (..., partitions), in blocks, at which each partition's taps begin."""
     rows = _lags(lags, config.partitions) - _first_partition(config)
-    return torch.where((rows >= 0) & (state.place > 0), blocks_behind(state, config.lead) + rows, lags), state
+    return torch.where((rows >= 0) & (state.place > 0), blocks_behind(state, config.lead) + rows, lags)

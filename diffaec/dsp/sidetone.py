@@ -7,16 +7,12 @@ from diffaec.config import DeviceConfig
 from diffaec.dsp.coherence import CHANCE_MARGIN, Correlator, correlate, initial_correlator
 from diffaec.dsp.delay import Evidence
 from diffaec.dsp.framing import SILENCE, join, power
-from diffaec.dsp.parts import Part
 from diffaec.layout import LEADS
 
 
 def initial_reverse(config: DeviceConfig, zero: Tensor) -> Correlator:
     """Of the microphone with the far end."""
     return initial_correlator(zero, 1 + LEADS, config.block)
-
-
-SIDETONE = Part("envelopes", initial_reverse, "delay.reverse")
 
 
 def lead_cues(lags: Tensor, leads: Tensor) -> Tensor:
@@ -40,11 +36,10 @@ def certainty(reverse: Correlator, lead: Tensor, longest: int) -> Tensor:
     return (4 * lead - 1.5).clamp(0, 1) * (7 * straight.unsqueeze(-1) - 5.6).clamp(0, 1)
 
 
-@SIDETONE.stage
 def discredit(reverse: Correlator, evidence: Evidence, longest: int) -> tuple[Evidence, Correlator]:
     """Withdraw the evidence for an echo, as far as the far end is sidetone."""
     leads, reverse = correlate(reverse, evidence.white[..., 0, :], evidence.white[..., 1, :])
     leading = lead_cues(evidence.coherences, leads)
-    credit = 1 - certainty(reverse, leading[..., 1:], longest)
+    credit = 1 - certainty(reverse, leading[..., 1:], longest) if longest else evidence.credit
     cues = (*(credit * cue for cue in evidence.cues), leading)
     return Evidence(evidence.white, credit * evidence.coherences, credit * evidence.scores, credit, cues), reverse

@@ -12,7 +12,6 @@ from torch import Tensor
 from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import SILENCE, irfft, power, smooth
 from diffaec.dsp.kalman import FilterState, estimate_echo, padded_spectrum
-from diffaec.dsp.parts import Part
 
 MIX_MEMORY = 0.95
 
@@ -27,16 +26,11 @@ def initial_slow(config: DeviceConfig, zero: Tensor) -> SlowState:
     return SlowState(torch.complex(zeros, zeros), zero.new_zeros(*zero.shape, 2, config.bins))
 
 
-SLOW_FILTER = Part("slow_memory", initial_slow, "adaptive.slow")
-
-
-@SLOW_FILTER.stage
 def follow(state: SlowState, slide: Tensor, moved: Tensor) -> SlowState:
     """Slide with the Kalman filter. Moves of the delay are rare, so the average simply begins again at each."""
     return state._replace(lag=state.lag * slide * (moved == 0).unsqueeze(-1))
 
 
-@SLOW_FILTER.stage
 def improve(state: SlowState, echo: Tensor, fast: FilterState, error: Tensor) -> tuple[Tensor, SlowState]:
     """The Kalman filter's estimate (..., block) with the average mixed in, given its error's spectrum E (..., bins)."""
     difference = padded_spectrum(estimate_echo(fast._replace(weights=state.lag)))
@@ -47,7 +41,6 @@ def improve(state: SlowState, echo: Tensor, fast: FilterState, error: Tensor) ->
     return echo + frame[..., frame.shape[-1] // 2 :], state._replace(moments=moments)
 
 
-@SLOW_FILTER.stage
 def average(state: SlowState, before: Tensor, after: Tensor, memory: float) -> SlowState:
     """Take in an update of the Kalman filter's weights."""
     return state._replace(lag=memory * (state.lag + before - after))

@@ -1,7 +1,5 @@
 """Operations on states: nested tuples, lists and dicts of tensors whose leading dimensions are the batch."""
 
-import functools
-from collections import namedtuple
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -39,7 +37,7 @@ def named_leaves(state: Any, prefix: str = "") -> dict[str, Any]:
     fields = getattr(state, "_fields", range(len(state)))
     for field, part in state.items() if isinstance(state, dict) else zip(fields, state, strict=True):
         name = f"{prefix}.{field}" if prefix else str(field)
-        found |= named_leaves(part, prefix if hasattr(part, "is_stored_inline") else name)
+        found |= named_leaves(part, name)
     return found
 
 
@@ -51,36 +49,6 @@ def rebuild(template: State, values: Iterable[Any]) -> State:
     """The inverse of `leaves`."""
     remaining = iter(values)
     return map_state(lambda _: next(remaining), template)
-
-
-def at(state: Any, name: str) -> Any:
-    """The part of nested named tuples that has a dotted name."""
-    return functools.reduce(getattr, name.split("."), state)
-
-
-def _reduced(state: Any) -> tuple[Any, ...]:
-    """For pickle, which could not find a class that was made on the fly."""
-    return _named, (state._asdict(),)
-
-
-@functools.cache
-def _tuple_with(names: tuple[str, ...]) -> Any:
-    kind: Any = namedtuple("Named", names)  # type: ignore[misc]
-    kind.__reduce__ = _reduced  # type: ignore[assignment, method-assign]
-    return kind
-
-
-def _named(values: Mapping[str, Any]) -> Any:
-    return _tuple_with(tuple(values))(**values)
-
-
-def replaced(state: Any, name: str, value: Any) -> Any:
-    """Nested named tuples with `value` under a dotted name, which is added if it is new."""
-    field, _, rest = name.partition(".")
-    value = replaced(getattr(state, field, None), rest, value) if rest else value
-    if field in getattr(state, "_fields", ()):
-        return state._replace(**{field: value})
-    return _named((state._asdict() if state else {}) | {field: value})
 
 
 def detach(state: State) -> State:

@@ -10,17 +10,12 @@ from torch import Tensor
 
 from diffaec.config import DeviceConfig
 from diffaec.dsp import delay
-from diffaec.dsp.framing import push, rfft
-from diffaec.dsp.kalman import FilterState, with_far_end_at
-from diffaec.dsp.parts import Part
+from diffaec.dsp.framing import push
 
 
 def initial_side(config: DeviceConfig, zero: Tensor) -> Tensor:
     """The side's last blocks (..., delays + 1, block), the newest first."""
     return zero.new_zeros(*zero.shape, config.delay_blocks + 1, config.block)
-
-
-STEREO = Part("stereo", initial_side)
 
 
 def mid_and_side(far: Tensor) -> Tensor:
@@ -29,22 +24,14 @@ def mid_and_side(far: Tensor) -> Tensor:
     return torch.stack([left + right, left - right], -2) / 2
 
 
-@STEREO.stage
-def align(side_blocks: Tensor, aligned: delay.Alignment, far: Tensor) -> tuple[delay.Alignment, Tensor]:
-    """Delay the side of `far` (..., 2, block) as the mid has been, and put its frames after the mid's."""
-    side_blocks = push(side_blocks, far[..., 1, :])
+def align(side_blocks: Tensor, aligned: delay.Alignment, side: Tensor) -> tuple[delay.Alignment, Tensor]:
+    """Delay the side (..., block) as the mid has been, and put its frames after the mid's."""
+    side_blocks = push(side_blocks, side)
     frames = (delay.frames_at(side_blocks, aligned.lags) * aligned.credit.unsqueeze(-1)).split([1, 2], -2)
     for_filter, far_frames = (torch.cat(both, -2) for both in zip(aligned[:2], frames, strict=True))
     return aligned._replace(for_filter=for_filter, far_frames=far_frames), side_blocks
 
 
-@STEREO.stage
-def hear(side_blocks: Tensor, heard: FilterState, aligned: delay.Alignment) -> tuple[FilterState, Tensor]:
-    """Begin the second half of the partitions with the side's frame."""
-    return with_far_end_at(heard, heard.far.shape[-2] // 2, rfft(aligned.for_filter[..., 1, :])), side_blocks
-
-
-@STEREO.stage
-def add_powers(side_blocks: Tensor, far_powers: Tensor) -> tuple[Tensor, Tensor]:
+def add_powers(far_powers: Tensor) -> Tensor:
     """Those of the four frames (..., 4, bins), as the mean of left and right (..., 2, bins)."""
-    return far_powers[..., :2, :] + far_powers[..., 2:, :], side_blocks
+    return far_powers[..., :2, :] + far_powers[..., 2:, :]

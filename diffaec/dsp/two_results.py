@@ -10,7 +10,6 @@ from torch import Tensor
 from diffaec.config import DeviceConfig
 from diffaec.dsp.ceiling import limit_bursts
 from diffaec.dsp.framing import Stft
-from diffaec.dsp.parts import Part
 
 
 class ResultsState(NamedTuple):
@@ -24,15 +23,11 @@ def initial_results(config: DeviceConfig, zero: Tensor) -> ResultsState:
     return ResultsState(silence, silence, zero.unsqueeze(-1))
 
 
-TWO_RESULTS = Part("two_results", initial_results)
-
-
 def blend(speech: Tensor, echo_only: Tensor, noise_reduction_db: float) -> Tensor:
     """The speech, and the rest of the room so many dB down."""
     return speech + (echo_only - speech) * 10 ** (-noise_reduction_db / 20)
 
 
-@TWO_RESULTS.stage
 def keep(state: ResultsState, stft: Stft, echo_only: Tensor, speech_probability: Tensor, mic: Tensor) -> ResultsState:
     """Make a block of the `echo_only` spectrum (..., bins). `mic` (..., block) is as late as that block."""
     block, overlap = stft.synthesise(echo_only, state.overlap)

@@ -6,17 +6,26 @@ python -m diffaec.live.generate [--check]
 import argparse
 import ast
 import dataclasses
+import functools
 import inspect
+import random
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from diffaec import layout
 from diffaec.config import NATIVE_FIELDS, DeviceConfig
+from diffaec.dsp.states import named_leaves
+from diffaec.earlier.configs import FIRST_DEFAULTS
+from diffaec.earlier.state_names import BEGINNINGS
+from diffaec.models.device_canceller import DeviceCanceller
 
 SOURCES = Path(__file__).parent / "c"
+FOLDERS = ("dsp", "networks", "stages", "earlier")
 STREAM_MODULES = (
     "high_band",
     *(f"live.{name}" for name in ("backlog", "far_queue", "hold", "lateness", "monitor", "rates", "settings")),
@@ -26,7 +35,7 @@ UNPREFIXED = ("layout", "dsp.framing")  # the other modules' names go before the
 
 def _ported_modules() -> list[str]:
     """Those with a header of the same name."""
-    headers = (path.relative_to(SOURCES) for folder in ("dsp", "networks") for path in SOURCES.glob(f"{folder}/*.h"))
+    headers = (path.relative_to(SOURCES) for folder in FOLDERS for path in SOURCES.glob(f"{folder}/*.h"))
     twins = (path for path in headers if (SOURCES.parents[1] / path).with_suffix(".py").exists())
     return ["config", "layout", *sorted(".".join(path.with_suffix("").parts) for path in twins), *STREAM_MODULES]
 
@@ -55,12 +64,62 @@ def _macro(head: str, rows: list[str]) -> str:
     return " \\\n    ".join([f"#define {head}", *rows])
 
 
+def _varied_configs(count: int) -> Iterator[DeviceConfig]:
+    """So unlike each other that no two sizes or switches go together by chance."""
+    rng, fields = random.Random(0), [field for field in dataclasses.fields(DeviceConfig) if field.name in NATIVE_FIELDS]
+
+    def values(field: Any) -> tuple[Any, ...]:
+        if field.type in (int, float):
+            least, most = field.metadata["range"]
+            return least, field.default, min(most, 2 * field.default or most)
+        return ("tokens", "bands") if field.name == "network" else (False, True)
+
+    while count:
+        with suppress(ValueError):
+            yield DeviceConfig(**{field.name: rng.choice(values(field)) for field in fields})
+            count -= 1
+
+
+def _size_that(fits: Callable[[str], bool], array: str) -> str:
+    sizes = layout.Sizes(DeviceConfig())
+    names = [name for name in (*vars(sizes), *dir(sizes.config)) if isinstance(sizes[name], int | float)]
+    found = [name for name in names if fits(name)]
+    if len(found) != 1:
+        raise ValueError(f"each size of {array}, and its switch, must be one attribute of layout.Sizes; found {found}")
+    return found[0]
+
+
+@functools.cache
+def state_arrays() -> dict[layout.Array, float]:
+    """Each array of the state with its first value, read off `initial_state`. A layer's number is written as #."""
+    states = []
+    for each in _varied_configs(120):
+        leaves = named_leaves(DeviceCanceller(each).initial_state())
+        states.append((layout.Sizes(each), {re.sub(r"\d+$", "#", name): leaf for name, leaf in leaves.items()}))
+
+    def describe(name: str) -> tuple[layout.Array, float]:
+        having = [(sizes, state[name]) for sizes, state in states if name in state]
+        leaf, when = having[0][1], ""
+        if len(having) < len(states):
+            when = _size_that(lambda key: all(bool(sizes[key]) == (name in state) for sizes, state in states), name)
+
+        def size(axis: int) -> int | str:
+            if all(other.shape[axis] == leaf.shape[axis] for _, other in having):
+                return leaf.shape[axis]
+            return _size_that(lambda key: all(sizes[key] == other.shape[axis] for sizes, other in having), name)
+
+        array = layout.Array(name, tuple(map(size, range(leaf.ndim))), when, leaf.is_complex())
+        return array, float(f"{leaf.flatten()[0].real:.7g}")
+
+    return dict(map(describe, sorted({name for _, state in states for name in state})))
+
+
 def config() -> Iterator[str]:
     """The network's name is left to `model_file.c`, which alone knows what has been ported."""
     fields = [
         field for field in dataclasses.fields(DeviceConfig) if field.name in NATIVE_FIELDS and field.type is not str
     ]
-    arrays = layout.DEVICE_STATE + layout.OBSERVED
+    arrays = (*state_arrays(), *layout.OBSERVED)
     used = {size for array in arrays for size in (*array.shape, array.when) if isinstance(size, str) and size}
     yield "typedef struct {"
     yield from (f"    {'double' if field.type is float else 'int'} {field.name};" for field in fields)
@@ -70,7 +129,7 @@ def config() -> Iterator[str]:
     for field in fields:
         kind = {bool: "FLAG", int: "WHOLE", float: "REAL"}[field.type]  # type: ignore[index]
         bounds = (min(bound, 2**30) for bound in field.metadata.get("range", ()))
-        numbers: list[Any] = [field.default, *bounds]
+        numbers: list[Any] = [FIRST_DEFAULTS[field.name], *bounds]
         values = (repr(value) if field.type is float else str(int(value)) for value in numbers)
         rows.append(f"{kind}({field.name}, {', '.join(values)})")
     yield _macro("CONFIG_FIELDS(FLAG, WHOLE, REAL)", rows)
@@ -107,18 +166,18 @@ def state() -> Iterator[str]:
     (most_layers,) = (
         field.metadata["range"][1] for field in dataclasses.fields(DeviceConfig) if field.name == "layers"
     )
-    count = sum(len(array.stored_names) * (most_layers if "#" in array.name else 1) for array in layout.DEVICE_STATE)
+    count = sum(len(array.stored_names) * (most_layers if "#" in array.name else 1) for array in state_arrays())
     yield f"enum {{ MOST_LAYERS = {most_layers}, MOST_FIELDS = {count} }};\n"
     types: list[str] = []
-    members = _members([(array.name.split("."), array) for array in layout.DEVICE_STATE], types)
+    members = _members([(array.name.split("."), array) for array in state_arrays()], types)
     yield from types
     yield _macro("STATE_MEMBERS", members) + "\n"
     rows = []
-    for array in layout.DEVICE_STATE:
+    for array, first in state_arrays().items():
         shape = ", ".join(map(_size, (*array.shape, 0, 0)[:3]))
         for name in array.stored_names:
             member = ".".join(map(_member, name.removesuffix(".#").split(".")))
-            rest = f'"{name.removesuffix("#")}", {_size(array.when or 1)}, {_literal(array.first)}, {shape}'
+            rest = f'"{name.removesuffix("#")}", {_size(array.when or 1)}, {_literal(first)}, {shape}'
             rows.append(f"{'LAYERS' if '#' in name else 'ONE'}({member}, {rest})")
     yield "/* The member, its stored name, whether the config has it, its first value, and its shape. */"
     yield _macro("STATE_ARRAYS(ONE, LAYERS)", rows) + "\n"
@@ -128,7 +187,9 @@ def state() -> Iterator[str]:
         for name in array.stored_names
     ]
     yield "/* The name, whether the config has it, its rows and its columns. */"
-    yield _macro("OBSERVED_ARRAYS(ONE)", rows)
+    yield _macro("OBSERVED_ARRAYS(ONE)", rows) + "\n"
+    yield "/* How a stored name began in earlier releases, and how it begins now. */"
+    yield _macro("EARLIER_BEGINNINGS", [f'{{"{old}", "{new}"}},' for old, new in BEGINNINGS.items()])
 
 
 def headers() -> dict[Path, str]:

@@ -13,6 +13,7 @@ import safetensors.numpy
 
 from diffaec import layout
 from diffaec.config import NOISE_REDUCTION_DB, DeviceConfig, checked_noise_reduction
+from diffaec.earlier.configs import FIRST_DEFAULTS
 from diffaec.errors import FileError, PathName
 from diffaec.live.engine import Arrays, Engine, Results
 from diffaec.storage.shipped import MODEL_FILE
@@ -158,7 +159,9 @@ class NativeEngine(Engine):
     @functools.cached_property
     def config(self) -> DeviceConfig:
         fields = MODEL_FILE.header_of(self._stored)["model"]
-        return DeviceConfig(**{name: value for name, value in fields.items() if name != "architecture"})
+        return DeviceConfig(
+            **FIRST_DEFAULTS | {name: value for name, value in fields.items() if name != "architecture"}
+        )
 
     def reconfigured(self, **changes: Any) -> "NativeEngine":
         arrays = safetensors.numpy.load(self._stored)

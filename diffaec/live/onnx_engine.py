@@ -8,6 +8,7 @@ import numpy as np
 
 from diffaec import layout
 from diffaec.config import checked_noise_reduction
+from diffaec.earlier.state_names import present_names
 from diffaec.errors import FileError, PathName
 from diffaec.live.engine import Arrays, Engine, Results
 from diffaec.storage.files import check_readable
@@ -34,8 +35,8 @@ def _open_session(path: PathName, threads: int) -> Any:
 class _Call:
     """One call's two sets of state buffers. Each step reads one and writes the other, so nothing is copied."""
 
-    def __init__(self, session: Any, block: int, state: Arrays) -> None:
-        self._session = session
+    def __init__(self, session: Any, block: int, state: Arrays, names: dict[str, str]) -> None:
+        self._session, self._names = session, names
         self._mic, self._near = np.zeros((2, 1, block), np.float32)
         self._far = np.zeros(session.get_inputs()[1].shape, np.float32)
         self._states = [
@@ -46,8 +47,10 @@ class _Call:
 
     def _bind(self, before: Arrays, after: Arrays) -> Any:
         binding = self._session.io_binding()
-        inputs = {"mic": self._mic, "far": self._far} | {f"state.{name}": array for name, array in before.items()}
-        outputs = {"near": self._near} | {f"next.{name}": array for name, array in after.items()}
+        inputs = {"mic": self._mic, "far": self._far} | {
+            f"state.{self._names[name]}": array for name, array in before.items()
+        }
+        outputs = {"near": self._near} | {f"next.{self._names[name]}": array for name, array in after.items()}
         for bind, arrays in ((binding.bind_input, inputs), (binding.bind_output, outputs)):
             for name, array in arrays.items():
                 bind(name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
@@ -78,9 +81,11 @@ class OnnxEngine(Engine):
             self.block = int(metadata["block"])
             self.far_channels = len(self._session.get_inputs()[1].shape) - 1
             fills = json.loads(metadata["initial_state"])
+            shapes = {entry.name.removeprefix("state."): entry.shape for entry in self._session.get_inputs()[2:]}
+            self._names = {name: own for own, name in present_names(shapes).items()}  # as the file has them
             self._initial = {
-                entry.name.removeprefix("state."): np.full(entry.shape, float(fills[entry.name]), np.float32)
-                for entry in self._session.get_inputs()[2:]
+                name: np.full(shapes[own], float(fills[f"state.{own}"]), np.float32)
+                for name, own in self._names.items()
             }
         except (IndexError, KeyError, TypeError, ValueError) as error:
             raise FileError(path, f"is damaged: its metadata cannot be read ({error})") from error
@@ -112,7 +117,7 @@ class OnnxEngine(Engine):
     def set(self, state: Arrays) -> None:
         count = len(next(iter(state.values())))
         rows = ({name: array[row : row + 1] for name, array in state.items()} for row in range(count))
-        self._calls = [_Call(self._session, self.block, row | self._setting) for row in rows]
+        self._calls = [_Call(self._session, self.block, row | self._setting, self._names) for row in rows]
 
     def results(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> Results:
         near, error, echo_only = np.zeros((3, *mic.shape), np.float32)

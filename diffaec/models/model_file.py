@@ -9,6 +9,7 @@ from torch import Tensor
 
 from diffaec.config import NATIVE_FIELDS, DeviceConfig, PaperConfig
 from diffaec.dsp.states import to_arrays, to_tensors, under
+from diffaec.earlier.configs import FIRST_DEFAULTS
 from diffaec.errors import FileError, PathName
 from diffaec.models.canceller import Canceller
 from diffaec.models.device_canceller import DeviceCanceller
@@ -32,13 +33,13 @@ def describe(aec: Canceller) -> dict[str, Any]:
 
 
 def build(description: Mapping[str, Any]) -> Canceller:
-    """An untrained model, from an architecture's name and any of its config's fields."""
+    """An untrained model, from an architecture's name and its config's fields as a file stores them."""
     fields = dict(description)
     name = fields.pop("architecture", "paper")
     if not isinstance(name, str) or name not in ARCHITECTURES:
         raise ValueError(f"architecture must be one of {', '.join(ARCHITECTURES)}, got {name!r}")
     canceller, config = ARCHITECTURES[name]
-    return canceller(from_mapping(config, fields, "model."))
+    return canceller(from_mapping(config, FIRST_DEFAULTS | fields if name == "device" else fields, "model."))
 
 
 def _build_quietly(description: Mapping[str, Any]) -> Canceller:

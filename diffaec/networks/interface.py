@@ -43,6 +43,15 @@ class Decision(NamedTuple):
     speech_probability: Tensor | None = None
 
 
+class Results(NamedTuple):
+    """A `Decision` with nothing left out."""
+
+    speech: Masked
+    echo_only: Masked
+    controls: Controls
+    speech_probability: Tensor
+
+
 def _within_ceiling(mask: Tensor, spectrum: Tensor, seen: Observation) -> Masked:
     if mask.shape != seen.error.shape:
         raise ValueError(f"expected a mask of shape {tuple(seen.error.shape)}, got {tuple(mask.shape)}")
@@ -50,8 +59,8 @@ def _within_ceiling(mask: Tensor, spectrum: Tensor, seen: Observation) -> Masked
     return Masked(mask * ceiling(mask * mask * power(spectrum), power(seen.mic), FRAME_HEADROOM), spectrum)
 
 
-def completed(decision: Decision, seen: Observation) -> tuple[Masked, Masked, Controls, Tensor]:
-    """Speech, echo only, controls and speech probability. Neither result is much louder than the microphone."""
+def completed(decision: Decision, seen: Observation) -> Results:
+    """Fill in the defaults. Neither result is much louder than the microphone."""
     if not isinstance(decision, Decision):
         raise TypeError(
             f"expected a network to return a diffaec.Decision and its state, got {type(decision).__name__}; "
@@ -64,7 +73,7 @@ def completed(decision: Decision, seen: Observation) -> tuple[Masked, Masked, Co
         probability = (speech.mask * speech.mask * whole).sum(-1, keepdim=True) / (
             whole.sum(-1, keepdim=True) + SILENCE
         )
-    return speech, echo_only, decision.controls or Controls.neutral(speech.mask), probability
+    return Results(speech, echo_only, decision.controls or Controls.neutral(speech.mask), probability)
 
 
 class MaskOnly:

@@ -1,16 +1,12 @@
-"""What the device canceller shows its network, and the running means and peaks that this takes."""
+"""What the device canceller shows its network."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from diffaec.dsp.framing import SILENCE, hold_peak, power, smooth
+from diffaec.dsp.framing import SILENCE
 
-LEVEL_MEMORY = 0.995  # 1.4 dB a second
-COHERENCE_MEMORY = 0.85
-KEPT_MEMORY = 0.5
-REMOVED_MEMORY = 0.9
 FLOOR = 1e-8  # of a power relative to its level
 
 
@@ -69,40 +65,3 @@ class Observation(NamedTuple):
         with_mic = (real * real + imag * imag) / echo / (mic + SILENCE)
         with_error = (excess * excess + imag * imag) / echo / self.mean_error_power()
         return torch.stack([with_mic, with_error], -2).clamp_max(1)
-
-
-class PostfilterState(NamedTuple):
-    """The features that are carried from block to block, as in `Observation`, and the network's own state."""
-
-    levels: Tensor
-    moments: Tensor
-    kept: Tensor
-    removed: Tensor
-    network: Any
-
-
-def initial_postfilter(zero: Tensor, bins: int, network: Any) -> PostfilterState:
-    levels, moments, zeros = (zero.new_zeros(*zero.shape, *shape) for shape in ((3, 1), (4, bins), (bins,)))
-    return PostfilterState(levels, moments, zeros, zeros, network)
-
-
-def track_signals(state: PostfilterState, mic: Tensor, error: Tensor, far_powers: Tensor) -> PostfilterState:
-    """Take in a block's spectra (..., bins) and the far ends' powers (..., 2, bins)."""
-    echo, mic_power = mic - error, power(mic)
-    cross = mic * echo.conj()
-    moments = smooth(state.moments, torch.stack([mic_power, power(echo), cross.real, cross.imag], -2), COHERENCE_MEMORY)
-    loudness = torch.cat([mic_power.unsqueeze(-2), far_powers], -2).mean(-1, keepdim=True)
-    return state._replace(levels=hold_peak(state.levels, loudness, LEVEL_MEMORY), moments=moments)
-
-
-def track_mask(state: PostfilterState, mask: Tensor, unmasked_power: Tensor) -> PostfilterState:
-    return state._replace(
-        kept=smooth(state.kept, mask * mask * unmasked_power, KEPT_MEMORY),
-        removed=smooth(state.removed, (1 - mask) ** 2 * unmasked_power, REMOVED_MEMORY),
-    )
-
-
-def shrink_estimate(state: PostfilterState, factor: Tensor) -> PostfilterState:
-    """The moments as if the echo estimate had been scaled by `factor` (..., bins) all along."""
-    mic, echo, real, imag = state.moments.unbind(-2)
-    return state._replace(moments=torch.stack([mic, factor * factor * echo, factor * real, factor * imag], -2))

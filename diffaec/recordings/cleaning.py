@@ -13,7 +13,7 @@ from diffaec.audio.tracks import CHUNK, Track
 from diffaec.audio.writing import check_output, write_like
 from diffaec.config import SAMPLE_RATE
 from diffaec.extras import optional
-from diffaec.layout import CHANCE, PEAK, SUMMARY
+from diffaec.layout import CHANCE, PEAK
 from diffaec.live.choice import as_engine
 from diffaec.live.engine import Engine
 from diffaec.recordings import passes, route, spectra
@@ -57,49 +57,33 @@ def _as_played(far: Recording, applied: Alignment, channels: int, keep_dc: bool)
     return lambda start, count: np.stack([mix(start, count) for mix in mixes], -1) @ to_channels
 
 
-def _for_backward_pass(engine: Engine) -> Engine | None:
-    """The token network gains nothing from running backwards, and can take reversed speech for the room's noise."""
-    if SUMMARY.name in engine.cold(1):
-        return None
-    return engine.reconfigured(delay_blocks=passes.BACKWARD_DELAYS, replies=False, far_channels=1)
-
-
 def _cancel(
     engine: Engine,
-    backward: Engine | None,
     mic: Reader,
     far: Reader,
     samples: int,
     first_echo: int | None,
     new_spool: Callable[[], Spool],
     bar: tqdm,
-) -> tuple[list[Spool], Spool | None]:
-    """The result of each pass, and any echo-only result. Without `first_echo` there is one pass, from a cold start."""
-    ahead, echo = new_spool(), new_spool() if backward else None
-    echo_only = None if engine.noise_reduction_db is None else new_spool()
+) -> tuple[Spool, Spool | None]:
+    """The result, and any echo-only result. Without `first_echo` the canceller runs as a stream would."""
+    near, echo_only = new_spool(), None if engine.noise_reduction_db is None else new_spool()
 
     def keep(start: int, made: passes.Made) -> None:
-        ahead.write(start - engine.block, made.near)
-        if echo:
-            echo.write(start, made.echo)
+        near.write(start - engine.block, made.near)
         if echo_only:
             echo_only.write(start - engine.block, made.echo_only)
         bar.update(len(made.near))
 
-    engine.set(engine.cold(ahead.width))
-    if first_echo is None:
-        passes.forwards(engine, mic, far, samples, keep)
-        return [ahead], echo_only
-    passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
-    passes.forwards(engine, mic, far, samples, keep, hindsight=True)
-    if not (backward and echo):
-        return [ahead], echo_only
-    passes.backwards(backward, mic, echo, ahead, samples, behind := new_spool(), bar.update)
-    return [ahead, behind], echo_only
+    engine.set(engine.cold(near.width))
+    if first_echo is not None:
+        passes.rehearse(engine, mic, far, first_echo, min(passes.REHEARSAL, 3 * samples // 8))
+    passes.forwards(engine, mic, far, samples, keep, hindsight=first_echo is not None)
+    return near, echo_only
 
 
 def _pieces(
-    results: list[Spool],
+    result: Spool,
     echo_only: Spool | None,
     mic: Reader,
     heard: Reader,
@@ -111,14 +95,11 @@ def _pieces(
     for start in range(0, samples + HOP, PIECE):
         count = min(PIECE, samples + HOP - start + -samples % HOP)
         wide = start - 2 * HOP, count + 4 * HOP
-        signals = [result.read(*wide).T for result in results]
-        outputs = [spectra.analyse(signal) for signal in signals]
-        output = passes.blend(*outputs) if len(outputs) > 1 else outputs[0]
-        near = spectra.synthesise(output) if len(outputs) > 1 else signals[0][:, HOP:-HOP]
+        output = spectra.analyse(result.read(*wide).T)
         room = spectra.analyse(echo_only.read(*wide).T) if echo_only else output
         seen = spectra.analyse(heard(*wide))[None], spectra.analyse(mic(*wide).T), output, room
         watch(np.stack([spectra.power(each[:, 1:-2]).mean(0) for each in seen]))
-        yield near[:, HOP:-HOP].T
+        yield result.read(start, count)
         bar.update(count)
 
 
@@ -186,12 +167,11 @@ def clean(
         else:
             applied = _for_canceller(engine, found)
 
-        first_echo, backward = None, None
+        first_echo = None
         if not causal and PEAK.name in engine.cold(1):
             offsets = [offset for match in matches[:3] for offset in match.offsets]
             first_echo = max(0, round(offsets[0].at + offsets[0].samples) - SAMPLE_RATE) if offsets else 0
-            backward = _for_backward_pass(engine)
-        layout, total = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}", (2 + bool(backward)) * mic.samples
+        layout, total = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}", 2 * mic.samples
         bar = stack.enter_context(
             tqdm(desc=mic_track.path.name, total=total, bar_format=layout, delay=2, leave=False, disable=None)
         )
@@ -199,9 +179,7 @@ def clean(
         if far.power >= SILENT_POWER and far.share_outside(1) > TRUE_STEREO:
             engine = engine.reconfigured(far_channels=2) or engine
         fars = _as_played(far, applied, engine.far_channels, keep_dc=causal)
-        results, echo_only = _cancel(
-            engine, backward, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar
-        )
+        near, echo_only = _cancel(engine, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
 
         audit, timeline = Audit(new_spool), Timeline(-(-mic.samples // HOP) + 1, HOP)
 
@@ -211,7 +189,7 @@ def clean(
                 timeline.add(powers[:3])
 
         pieces = _pieces(
-            results,
+            near,
             echo_only,
             mic.channels(),
             (found or applied).reader(matcher.far, exact=False),

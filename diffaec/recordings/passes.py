@@ -1,9 +1,4 @@
-"""A recording through the canceller: forwards as a stream would, and for the band network also backwards in time.
-
-Run backwards, the network sees each word's end before its start, and so errs elsewhere. The filter could not
-follow a room backwards, so that pass gets the forward filter's error as its microphone, and its estimate as the
-far end.
-"""
+"""A recording through the canceller: as a stream would run it, but with a rehearsal, and with hindsight at changes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,17 +10,12 @@ from diffaec.layout import FAR_HISTORY, FAR_PEAK, MIC, MIC_HISTORY, PEAK, WEIGHT
 from diffaec.live.engine import Arrays, Engine
 from diffaec.live.monitor import as_complex, learnt_paths
 from diffaec.recordings import spectra
-from diffaec.recordings.spool import Reader, Spool
+from diffaec.recordings.spool import Reader
 
 PIECE = 1 << 15  # samples
 REHEARSAL = 8 * SAMPLE_RATE
 MOVED = 0.3  # of the filter's power
 HINDSIGHT_SHARE = 0.1  # of the pieces at most, since each then costs three times as much
-BACKWARD_DELAYS = 3  # blocks
-BACKWARD_REHEARSAL = 2 * SAMPLE_RATE  # that filter has little to learn
-CELL = 1 << 12  # samples
-WARM_UP = 3  # cells that the network hears before its result counts
-ALL_GONE, NO_ECHO = 1e-5, 1e-4  # shares of the microphone's energy, in the result and in the echo estimate
 
 
 class Made(NamedTuple):
@@ -112,66 +102,3 @@ def forwards(
             result, allowance = _with_hindsight(engine, before, mic, far, start, result), allowance - 1
         allowance = min(2, allowance + HINDSIGHT_SHARE)
         keep(start, result)
-
-
-def _end_of_sound(mic: Reader, samples: int) -> int:
-    """Where the digital silence begins with which a file may end. It would teach the canceller nothing of the room."""
-    for stop in range(samples, 0, -PIECE):
-        piece = mic(max(0, stop - PIECE), min(stop, PIECE))
-        if len(changes := np.flatnonzero((piece != mic(samples - 1, 1)).any(-1))):
-            return min(samples, max(0, stop - PIECE) + int(changes[-1]) + 2)
-    return samples
-
-
-def _worth_a_second_pass(mic: Reader, echo: Spool, first: Spool, samples: int, cell: int) -> np.ndarray:
-    """For each cell, counted from the end: whether both an echo and a result are heard in it, or next to it."""
-    energies = np.array(
-        [
-            [np.square(read(stop - cell, cell)).sum(0) for read in (mic, echo.read, first.read)]
-            for stop in range(samples, 0, -cell)
-        ]
-    )
-    heard, estimate, kept = energies.swapaxes(0, 1)
-    both = ((kept > ALL_GONE * heard) & (estimate > NO_ECHO * heard)).any(-1)
-    return np.convolve(both, np.ones(3))[1:-1] > 0
-
-
-def backwards(
-    engine: Engine, mic: Reader, echo: Spool, first: Spool, samples: int, into: Spool, advance: Callable[[int], object]
-) -> None:
-    """Where that could gain nothing, `into` gets the `first` pass's result.
-
-    `engine` must search few delays: backwards, a voice that returns in the far end would look like an echo.
-    """
-    block, whole, samples = engine.block, samples, _end_of_sound(mic, samples)
-    cell = max(1, CELL // block) * block
-    worth = _worth_a_second_pass(mic, echo, first, samples, cell)
-
-    def error_back(start: int, count: int) -> np.ndarray:
-        return (mic(samples - start - count, count) - echo.read(samples - start - count, count))[::-1]
-
-    def echo_back(start: int, count: int) -> np.ndarray:
-        """A block ahead of the error, where the filter expects a far end."""
-        return echo.read(samples - start - count - block, count)[::-1]
-
-    for start in range(0, samples, PIECE):
-        into.write(start, first.read(start, min(PIECE, samples - start)))
-    engine.set(engine.cold(echo.width))
-    rehearse(engine, error_back, echo_back, cell * int(worth.argmax()), min(BACKWARD_REHEARSAL, samples // 8))
-    advance(whole - cell * int(worth.sum()))
-    reached = 0
-    for begin, end in (cell * np.flatnonzero(np.diff(worth, prepend=False, append=False))).reshape(-1, 2).tolist():
-        first_heard, reached = max(reached, begin - WARM_UP * cell), end + block
-        for start in range(first_heard, reached, 8 * cell):
-            near = _run(engine, error_back, echo_back, start, min(8 * cell, reached - start)).near
-            near = near[max(0, begin + block - start) :]
-            into.write(samples - max(begin, start - block) - len(near), near[::-1])
-            advance(len(near))
-
-
-def blend(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of two results' spectra: the geometric mean of their sizes, which either can bring to zero."""
-    both = first + second
-    return both * np.sqrt(
-        np.sqrt(spectra.power(first)) * np.sqrt(spectra.power(second)) / (spectra.power(both) + 1e-20)
-    )

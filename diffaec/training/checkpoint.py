@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from diffaec.dsp import states
+from diffaec.earlier.state_names import present_names
 from diffaec.errors import FileError
 from diffaec.layout import OPTIONAL, role_of
 from diffaec.models.canceller import Canceller
@@ -97,6 +98,7 @@ def restore_checkpoint(path: Path, run: Run, workers: Workers) -> None:
         run.optimizer.load_state_dict(stored | {"state": {index: m for index, m in moments.items() if m}})
         carry = f"worker{workers.rank}.carry"
         cold = states.real_parts(run.carry, carry)
+        tensors = {new: tensors[old] for old, new in present_names(tensors, f"{carry}.state.").items()}
         optional = (name for name in cold if OPTIONAL in role_of(name.removeprefix(f"{carry}.state.")))
         tensors = {name: cold[name] for name in optional} | tensors
         run.carry = states.from_real_parts(

@@ -143,7 +143,7 @@ class NetworkObjective(Objective):
     def initial_carry(self, rows: int) -> Carry:
         state, error = initial_carry(self.aec, rows)
         return Carry(
-            (state.postfilter.network, *[state.overlap] * (1 if self.aec.noise_reduction_db is None else 2)), error
+            (state.network, *[state.result.overlap] * (1 if self.aec.noise_reduction_db is None else 2)), error
         )
 
     def _loss(self, batch: Batch, carry: Carry) -> tuple[Tensor, Carry]:

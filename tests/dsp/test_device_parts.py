@@ -11,15 +11,16 @@ import diffaec
 from diffaec import DeviceConfig
 from diffaec.dsp import delay, holes, kalman, leakage, noise_floor, replies, slow_filter
 from diffaec.dsp.framing import power
+from diffaec.earlier import added_noise
 from diffaec.models.model_file import grown
-from tests.helpers import agreement, noisy_call
+from tests.helpers import agreement, noisy_call, tiny
 
 ZERO = torch.zeros(())
 
 
 def test_the_slow_filter_is_a_running_average_and_is_used_only_where_it_is_better():
     fast = kalman.initial_filter(torch.zeros(()), 2, 33, 0)
-    state, mean, before = slow_filter.initial_slow(DeviceConfig(32, 2, bands=4), ZERO), 0, fast.weights
+    state, mean, before = slow_filter.initial_slow(tiny("device", partitions=2).config, ZERO), 0, fast.weights
     for _ in range(9):
         after = kalman.constrain(torch.randn(2, 33, dtype=torch.complex64))
         state, mean, before = slow_filter.average(state, before, after, 0.9), 0.9 * mean + 0.1 * after, after
@@ -34,14 +35,14 @@ def test_the_floor_is_the_noise_under_bursts_and_after_digital_silence():
     state = noise_floor.initial_floor(DeviceConfig(), ZERO)
     for block in range(400):
         heard = power(torch.randn(257, dtype=torch.complex64)) * (block > 100) * (100 if block % 150 < 10 else 1)
-        floor, state = noise_floor.track_floor(state, None, heard)
+        floor, state = noise_floor.track_floor(state, heard)
     assert floor.mean() == pytest.approx(1, abs=0.3)
 
 
 def test_comfort_noise_is_white_and_of_power_one():
     seeds, frames = torch.zeros(257), []
     for _ in range(400):
-        white, seeds = noise_floor.white_spectrum(seeds)
+        white, seeds = added_noise.white_spectrum(seeds)
         frames.append(white[1:-1])
     frames = torch.stack(frames)
     assert power(frames).mean() == pytest.approx(1, abs=0.02)
@@ -50,9 +51,9 @@ def test_comfort_noise_is_white_and_of_power_one():
 
 
 def test_leakage_learns_from_what_is_removed_and_not_from_the_talker():
-    state, far = leakage.initial_leakage(DeviceConfig(4, bands=4), ZERO), torch.arange(1.0, 6)
+    state, far = leakage.initial_leakage(tiny("device", block=4, bands=4).config, ZERO), torch.arange(1.0, 6)
     for block in range(400):
-        expected, state = leakage.expect(state, None, far, far)
+        expected, state = leakage.expect(state, far, far)
         talks = block > 300
         state = leakage.learn(state, 0.1 * far + 50 * talks, torch.full((5,), float(talks)))
     assert np.allclose(expected, 0.1 * far, rtol=0.05)
@@ -60,11 +61,11 @@ def test_leakage_learns_from_what_is_removed_and_not_from_the_talker():
 
 def test_the_echo_of_a_hole_is_expected_when_the_filter_would_deliver_it():
     heard = kalman.initial_filter(torch.zeros(()), 4, 33, 0)
-    state, missed = holes.initial_holes(DeviceConfig(32, 4, bands=4), ZERO), []
+    state, missed = holes.initial_holes(tiny("device", partitions=4).config, ZERO), []
     heard = heard._replace(weights=heard.weights + torch.tensor([0, 0, 1.0, 0])[:, None])
     for block in range(6):
         aligned = SimpleNamespace(for_filter=torch.ones(1, 64) * (torch.arange(64) >= 16 * (block == 2)))
-        echo, state = holes.missed_echo(state, None, heard, aligned, torch.ones(2, 33))
+        echo, state = holes.missed_echo(state, heard, aligned, torch.ones(2, 33))
         missed.append(echo[0].item())
     assert missed == [0, 0, 0, 0, 0.5, 0]
 
@@ -86,7 +87,7 @@ def test_default_keeps_to_its_budget_of_weights_and_products():
 @pytest.mark.parametrize(("talker", "expected"), [(0, 0), (100, 0.1), (1e6, 0.2)])
 def test_kept_noise_follows_the_talker_and_has_no_trace_of_a_loud_echo(talker, expected):
     error = torch.polar(torch.logspace(0, 3, 257), torch.rand(257) * 6)
-    kept, _ = noise_floor.keep_noise(torch.tensor([talker / 0.995]), 0 * error, error, torch.ones(257), 0.2)
+    kept, _ = added_noise.keep_noise(torch.tensor([talker / 0.995]), 0 * error, error, torch.ones(257), 0.2)
     torch.testing.assert_close(kept.abs(), torch.full((257,), float(expected)), atol=2e-3, rtol=0)
 
 
@@ -101,13 +102,12 @@ def test_kept_noise_follows_the_talker_and_has_no_trace_of_a_loud_echo(talker, e
 )
 def test_a_replys_start_is_muted_only_after_a_sure_change_of_delay(peaks, score, kept, muted):
     zero = torch.zeros(())
-    state, tracker, found = replies.REPLIES.initial_state(None, zero), delay.initial_delay(zero, 30, 32), []
+    state, tracker, found = replies.initial_replies(zero), delay.initial_delay(zero, 30, 32), []
     for peak in peaks:
         tracker, gains = tracker._replace(peak=torch.tensor([float(peak)]), scores=torch.full((2,), float(score))), []
         for playing in [1.0] * 60 + [0.0] * 30:
-            gain, state = replies.watch(
-                state, torch.ones(1), torch.full((32,), playing), tracker, zero[None], zero[None] + kept
-            )
+            heard = tracker._replace(far_blocks=tracker.far_blocks + playing)
+            gain, state = replies.watch(state, heard, zero[None], zero[None] + kept)
             gains.append(gain.item())
         found.append(gains.count(0))
     assert found == pytest.approx(muted, abs=1)

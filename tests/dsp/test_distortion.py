@@ -52,13 +52,13 @@ def test_the_talker_is_filled_in_under_a_clipped_echo():
     near, echo = 0.3 * torch.sin(0.05 * time), torch.sin(0.6 * time)
     mic = (near + echo).clamp(-0.8, 0.8)
     assert agreement(near, mic - echo) < 5
-    assert agreement(near, mic - clipping.as_recorded(None, echo, mic, mic, clipping.nearness(256))[0]) > 20
+    assert agreement(near, mic - clipping.as_recorded(echo, mic, mic, clipping.nearness(256))) > 20
 
 
 @pytest.mark.parametrize("mic", [torch.zeros(256), torch.linspace(-1, 0.9, 256)], ids=["silent", "unclipped"])
 def test_other_blocks_keep_their_estimate(mic):
     echo = torch.randn(256)
-    assert torch.equal(clipping.as_recorded(None, echo, mic, mic, clipping.nearness(256))[0], echo)
+    assert torch.equal(clipping.as_recorded(echo, mic, mic, clipping.nearness(256)), echo)
 
 
 def test_the_gradient_through_the_curve_stays_bounded_while_nothing_plays():

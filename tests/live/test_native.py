@@ -15,6 +15,7 @@ import diffaec
 from diffaec import DeviceCanceller, DeviceConfig, FileError
 from diffaec.config import NATIVE_FIELDS
 from diffaec.dsp import states
+from diffaec.earlier.configs import FIRST_DEFAULTS
 from diffaec.live import generate, native_engine
 from diffaec.live.formats import to_int16
 from diffaec.live.native_engine import NativeEngine
@@ -63,7 +64,7 @@ def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
         near, error = engine.run(*hard_calls)
         assert min(map(agreement, [*out.near[:2], *out.error], [*near[:2], *error])) > 40
         assert agreement(out.near, near) > 40
-        assert not aec.config.second_partitions or engine.peek("parts.second_echo.place")[-1] > 0
+        assert not aec.config.second_partitions or engine.peek("adaptive.second_echo.place")[-1] > 0
         found = engine.get()
         assert found.keys() == states.real_parts(state).keys()
         # The token network's long memories gather the rounding of x86's integer layers.
@@ -100,8 +101,8 @@ configs = st.fixed_dictionaries(
         ["learned_control", "guard", "give_back", "loudspeaker", "declip", "envelopes", "leakage", "holes", "replies"],
         st.booleans(),
     )
-    | dict.fromkeys(["dc_blocker", "overload", "mute", "noisy_mute"], st.booleans())
-    | {"far_channels": st.integers(1, 2), "second_partitions": st.integers(0, 4), "sidetone_blocks": st.integers(1, 6)}
+    | dict.fromkeys(["dc_blocker", "overload", "mute", "noisy_mute", "restart"], st.booleans())
+    | {"far_channels": st.integers(1, 2), "second_partitions": st.integers(0, 4), "sidetone_blocks": st.integers(0, 6)}
     | {"lead": st.integers(1, 4)}
 )
 token_fields = st.fixed_dictionaries(
@@ -123,7 +124,9 @@ def test_any_config_agrees_with_torch(network, fields, tokens, dtype, tmp_path_f
     second = min(fields["second_partitions"], fields["partitions"] // 2)
     fields = fields | {"second_partitions": second * (second > 1)} | (tokens if network == "tokens" else {})
     fields["lead"] = min(fields["lead"], (fields["second_partitions"] or fields["partitions"]) - 1)
-    aec = DeviceCanceller(DeviceConfig(**fields | {"bands": min(fields["bands"], fields["block"] + 1)}))
+    aec = DeviceCanceller(
+        DeviceConfig(**FIRST_DEFAULTS | fields | {"bands": min(fields["bands"], fields["block"] + 1)})
+    )
     path, block = tmp_path_factory.mktemp("native") / "model.safetensors", aec.config.block
     aec.to(dtype).save(path)
     far = 0.1 * torch.randn(1, 60 * block)

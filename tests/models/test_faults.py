@@ -8,9 +8,9 @@ import diffaec
 from benchmarks.faults import loudest_second, score
 from benchmarks.shared.fault_cases import FAULTS, Fault, make_calls
 from diffaec import metrics
+from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.dsp.delay import follow
 from diffaec.dsp.kalman import FilterState
-from diffaec.scenes.corpus import Corpus, Folders
 from tests.helpers import RATE, agreement, demo_call, run_natively
 
 CASES = [

@@ -1,8 +1,5 @@
 """Networks, filters and signal-processing parts from outside the package."""
 
-import dataclasses
-import pickle
-
 import numpy as np
 import pytest
 import soundfile
@@ -11,11 +8,10 @@ from torch import nn
 from torch.nn.utils import prune
 
 import diffaec
-from diffaec import Controls, Decision, DeviceCanceller, DeviceConfig, NlmsFilter, PaperCanceller, layout
+from diffaec import Controls, Decision, DeviceCanceller, NlmsFilter, PaperCanceller
 from diffaec.cli.demo import DEMO_CALL
 from diffaec.dsp import states
 from diffaec.dsp.framing import power
-from diffaec.dsp.parts import Part, Parts
 from diffaec.export import export
 from diffaec.networks.interface import run_network
 from diffaec.networks.layers import linear
@@ -178,39 +174,6 @@ def test_an_error_says_what_to_do_next(use, words, tmp_path):
         use(tmp_path)
 
 
-HALVING = Part("halving", lambda config, zero: zero.unsqueeze(-1))
-
-
-@HALVING.stage
-def halve(count, signal):
-    return signal / 2, count + 1
-
-
-@dataclasses.dataclass(frozen=True)
-class WithHalving(DeviceConfig):
-    halving: bool = False
-
-
-@pytest.mark.parametrize("is_on", [False, True])
-def test_a_new_part_needs_only_its_stage_and_a_config_field(is_on):
-    config = WithHalving(block=32, bands=4, width=4, halving=is_on)
-    state = DeviceCanceller(config).initial_state((2,))
-    parts = Parts(config, state)
-    assert parts.apply(halve, parts.apply(halve, 8.0)) == (2 if is_on else 8)
-    arrays = states.real_parts(pickle.loads(pickle.dumps(parts.stored_in(state))))
-    assert arrays["parts.halving"].tolist() == [[2], [2]] if is_on else "parts.halving" not in arrays
-
-
-@pytest.mark.parametrize(
-    "config", [DeviceConfig(), tiny("device").config, tiny("device", **TOKENS, far_channels=2).config]
-)
-def test_the_layout_describes_every_array_of_the_state(config):
-    found = states.real_parts(DeviceCanceller(config).initial_state((1,)))
-    assert dict(layout.shapes(layout.DEVICE_STATE, config)) == {name: leaf.shape[1:] for name, leaf in found.items()}
-    firsts = {name: array.first for array in layout.DEVICE_STATE for name in array.stored_names}
-    assert all((leaf == firsts.get(name, 0)).all() for name, leaf in found.items())
-
-
 @pytest.mark.parametrize("make", [lambda: tiny("device", **TOKENS), lambda: tiny("device")], ids=["tokens", "bands"])
 def test_a_network_over_a_whole_chunk_decides_as_it_does_block_by_block(make):
     aec, seen = make().double(), []
@@ -218,5 +181,5 @@ def test_a_network_over_a_whole_chunk_decides_as_it_does_block_by_block(make):
     plain_loop(aec, *noisy_call(2, 32 * 12, dtype=torch.float64))
     observations, decisions, last = zip(*seen, strict=True)
     stacked = [states.map_state(lambda *blocks: torch.stack(blocks), *each) for each in (observations, decisions)]
-    found = run_network(aec.network, stacked[0], aec.initial_state((2,)).postfilter.network)
+    found = run_network(aec.network, stacked[0], aec.initial_state((2,)).network)
     torch.testing.assert_close(states.leaves(found), states.leaves((stacked[1], last[-1])))

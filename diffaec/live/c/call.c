@@ -1,5 +1,6 @@
 /* A call's memory, its state as named arrays, and the loop over blocks. */
 #include "call.h"
+#include "earlier/state_names.h"
 
 #include <math.h>
 #include <stdio.h>
@@ -124,7 +125,7 @@ int diffaec_noise_reduction(diffaec_call *call, double db) {
 }
 
 double diffaec_speech_probability(const diffaec_call *call) {
-    return call->model->config.two_results ? *call->parts.two_results.speech_probability.data : NAN;
+    return call->model->config.two_results ? *call->result.two_results.speech_probability.data : NAN;
 }
 
 static const Field *field_at(const diffaec_call *call, int index) {
@@ -135,6 +136,14 @@ const char *diffaec_state_field(const diffaec_call *call, int index, int shape[3
     const Field *field = field_at(call, index);
     if (field) memcpy(shape, field->shape, sizeof field->shape);
     return field ? field->name : NULL;
+}
+
+int diffaec_state_index(const diffaec_call *call, const char *name) {
+    char present[128];
+    present_name(name, present, sizeof present);
+    COUNT (index, call->field_count)
+        if (!strcmp(call->fields[index].name, present)) return index;
+    return -1;
 }
 
 void diffaec_state_get(const diffaec_call *call, int index, float *values) {

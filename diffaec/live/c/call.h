@@ -101,7 +101,7 @@ void diffaec_advance(diffaec_call *call, const float *mic, const float *const fa
 
 /* Of the block whose result is `out`. A model with one result has only that. */
 static inline const float *latest_echo_only(const diffaec_call *call, const float *out) {
-    return call->model->config.two_results ? call->parts.two_results.echo_only.data : out;
+    return call->model->config.two_results ? call->result.two_results.echo_only.data : out;
 }
 
 /* For Python, and not part of the interface: `diffaec_process_with_error`, which also writes that result. */

@@ -62,6 +62,8 @@ DIFFAEC_API void diffaec_process_with_error(diffaec_call *call, const float *mic
 /* The state is a list of float arrays, named as in a stream's `state_dict`. This gives the name and shape of one,
  * with 0 for each dimension that it lacks; or NULL past the last. */
 DIFFAEC_API const char *diffaec_state_field(const diffaec_call *call, int index, int shape[3]);
+/* The index of the array that this or an earlier release has stored under a name, or -1. */
+DIFFAEC_API int diffaec_state_index(const diffaec_call *call, const char *name);
 DIFFAEC_API void diffaec_state_get(const diffaec_call *call, int index, float *values);
 DIFFAEC_API void diffaec_state_set(diffaec_call *call, int index, const float *values);
 

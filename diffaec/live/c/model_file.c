@@ -194,10 +194,11 @@ static void read_band_network(BandNetwork *network, const Config *config, Reader
     COUNT (layer, config->layers)
         network->gru[layer] = read_gru(reader, ONCE, "postfilter.gru.", 0, layer, width, width);
     network->decode = read_dense(reader, ONCE, "postfilter.decode.", 0, "", width, (1 + PER_BAND + CONTROLS) * bands);
-    network->refiner[0] =
-        read_convolution(reader, "postfilter.refiner.first.", 6 + PER_BAND + MEMORIES + expected, channels, 3, 1, 1);
+    network->refiner[0] = read_convolution(reader, "postfilter.refiner.first.",
+                                           6 + PER_BAND + BIN_REFINER_MEMORIES + expected, channels, 3, 1, 1);
     network->refiner[1] = read_convolution(reader, "postfilter.refiner.second.", channels, channels, 3, 2, 1);
-    network->refiner[2] = read_convolution(reader, "postfilter.refiner.last.", channels, 2 + MEMORIES, 1, 1, 1);
+    network->refiner[2] =
+        read_convolution(reader, "postfilter.refiner.last.", channels, 2 + BIN_REFINER_MEMORIES, 1, 1, 1);
 }
 
 static void read_token_network(TokenNetwork *network, const Config *config, Reader *reader) {

@@ -24,7 +24,7 @@ static void fill_bins(diffaec_model *model) {
     COUNT (k, model->config.bins) {
         model->frequencies.data[k] = (float)(PI * k / block);
         model->increments.data[k] =
-            (float)(((k + 1) * (k + 1) % NOISE_FLOOR_MODULUS * NOISE_FLOOR_MULTIPLIER + 1) % NOISE_FLOOR_MODULUS);
+            (float)(((k + 1) * (k + 1) % ADDED_NOISE_MODULUS * ADDED_NOISE_MULTIPLIER + 1) % ADDED_NOISE_MODULUS);
     }
 }
 

@@ -15,7 +15,7 @@ static void whiten(diffaec_call *call) {
     const diffaec_model *model = call->model;
     COUNT (signal, 2) {
         Spectrum from = heard(call, MIC + signal), white = spectrum(&call->work.white, signal);
-        vec *levels = vrow(&call->delay.levels, signal);
+        vec *levels = vrow(&call->alignment.delay.levels, signal);
         COUNT (k, model->config.probes) {
             ((float *)white.real)[k] = ((float *)from.real)[first_probe(&model->config) + 2 * k];
             ((float *)white.imag)[k] = ((float *)from.imag)[first_probe(&model->config) + 2 * k];

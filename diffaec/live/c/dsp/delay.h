@@ -32,7 +32,7 @@ static int choose(DelayState *state, const float *scores, float *cues) {
 
 /* From the spectra in rows MIC and FAR_END to each delay's coherence and score. */
 static void listen_for_delays(diffaec_call *call, const float *far_end) {
-    DelayState *state = &call->delay;
+    DelayState *state = &call->alignment.delay;
     whiten(call);
     correlate(&state->far_spectra, &state->cross, state->chance.data, spectrum(&call->work.white, 1),
               spectrum(&call->work.white, 0), per_delay(call, COHERENCES));
@@ -49,7 +49,7 @@ static void frame_at(diffaec_call *call, int signal, const Grid *blocks, int lag
 
 /* Writes the frames in rows ALIGNED, LEADER and SOUND. Returns `moved`. */
 static int align(diffaec_call *call) {
-    DelayState *state = &call->delay;
+    DelayState *state = &call->alignment.delay;
     int before = blocks_behind(state);
     call->work.leader = choose(state, per_delay(call, SCORES), call->work.cues.data);
     *state->early.data = (float)least_of(just_ahead(state), call->model->config.lead - 1);

@@ -7,7 +7,7 @@
 static void correlate_shapes(diffaec_call *call, const float *far_bands) {
     static const float memories[] = {ENVELOPES_SLOW_MEMORY, ENVELOPES_FAST_MEMORY},
                        scant[] = {ENVELOPES_SLOW_SCANT, ENVELOPES_FAST_SCANT};
-    ShapesState *state = &call->delay.shapes;
+    EnvelopesState *state = &call->alignment.envelopes;
     int probes = call->model->config.probes;
     COUNT (signal, 2) {
         const float *real = row(&call->work.white.real, signal), *imag = row(&call->work.white.imag, signal);
@@ -46,7 +46,7 @@ static inline float shape_score(float correlation) {
 static void shape_cues(diffaec_call *call, float *cues) {
     COUNT (span, 2) {
         const float *correlations = per_delay(call, SLOW_CORRELATIONS + span);
-        cues[span] = 4 * correlations[peak_of(&call->delay)];
+        cues[span] = 4 * correlations[peak_of(&call->alignment.delay)];
         cues[2 + span] = 4 * correlations[strongest(correlations, 0, call->model->config.delay_blocks)];
     }
 }
@@ -60,7 +60,7 @@ static void add_evidence(diffaec_call *call, const float *far_bands) {
 
 /* Correlations are within 1, so the softmax needs no offset. */
 static void attend(diffaec_call *call, vec *attended) {
-    const Grid *far_bands = &call->delay.shapes.far_bands;
+    const Grid *far_bands = &call->alignment.envelopes.far_bands;
     vec *slow = (vec *)per_delay(call, SLOW_CORRELATIONS), *fast = (vec *)per_delay(call, FAST_CORRELATIONS);
     float *weights = per_delay(call, ATTENTION);
     EACH (k, far_bands->rows) ((vec *)weights)[k] = vexp(ENVELOPES_SHARPNESS * (slow[k] + fast[k]));

@@ -6,7 +6,7 @@
 
 /* Writes the row MISSED_POWER. */
 static void missed_echo(diffaec_call *call, const float *far_frame) {
-    HolesState *state = &call->holes;
+    HolesState *state = &call->observed.holes;
     int bins = call->model->config.bins, block = call->model->config.block, empty = 0;
     vec *held = vrow(&state->held, 0), *missed = powers(call, MISSED_POWER);
     EACH (k, bins) held[k] = hold_peak(held[k], 2 * powers(call, ALIGNED_POWER)[k], HOLES_MEMORY), missed[k] = splat(0);

@@ -5,7 +5,7 @@
 #include "framing.h"
 
 static void expect_leakage(diffaec_call *call) {
-    LeakageState *state = &call->leakage;
+    LeakageState *state = &call->observed.leakage;
     int bins = call->model->config.bins;
     const vec *sources[] = {powers(call, LEADER_POWER), powers(call, ECHO_POWER), NULL},
               *removed = vrow(&state->removed, 0);
@@ -22,7 +22,7 @@ static void expect_leakage(diffaec_call *call) {
 }
 
 static void learn_leakage(diffaec_call *call) {
-    LeakageState *state = &call->leakage;
+    LeakageState *state = &call->observed.leakage;
     const vec *mask = powers(call, steering_mask(call));
     COUNT (i, REFERENCES + 1) {
         vec *mean = i < REFERENCES ? vrow(&state->explaining, i) : vrow(&state->removed, 0);

@@ -9,7 +9,7 @@ static int by_zeros(diffaec_call *call) {
 }
 
 static int by_missing_echo(diffaec_call *call, const float *mic, const float *echo) {
-    float *has_fitted = call->parts.noisy_mute.has_fitted.data, *level = call->parts.noisy_mute.level.data;
+    float *has_fitted = call->adaptive.mute.has_fitted.data, *level = call->adaptive.mute.level.data;
     float heard = SILENCE, expected = SILENCE, missed = SILENCE;
     COUNT (i, call->model->config.block)
         heard += mic[i] * mic[i], expected += echo[i] * echo[i], missed += (mic[i] - echo[i]) * (mic[i] - echo[i]);

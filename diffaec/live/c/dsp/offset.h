@@ -7,8 +7,8 @@
 static void remove_offsets(diffaec_call *call) {
     int block = call->model->config.block;
     COUNT (signal, call->model->config.signals) {
-        float *samples = row(&call->work.input, signal), *sum = row(&call->parts.dc_blocker.total, signal);
-        float *count = row(&call->parts.dc_blocker.weight, signal), sum_before = *sum, count_before = *count;
+        float *samples = row(&call->work.input, signal), *sum = row(&call->inputs.offset.total, signal);
+        float *count = row(&call->inputs.offset.weight, signal), sum_before = *sum, count_before = *count;
         int present = 0;
         COUNT (i, block) present += samples[i] != 0;
         float share = (float)present / block, memory = 1 - (1 - OFFSET_MEMORY) * share;

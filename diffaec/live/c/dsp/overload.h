@@ -6,8 +6,8 @@
 
 static void drop_overloud(diffaec_call *call) {
     COUNT (signal, call->model->config.signals) {
-        float *samples = row(&call->work.input, signal), *held = row(&call->parts.overload.peak, signal);
-        float *leeway = row(&call->parts.overload.leeway, signal), peak = loudest(samples, call->model->config.block);
+        float *samples = row(&call->work.input, signal), *held = row(&call->inputs.overload.peak, signal);
+        float *leeway = row(&call->inputs.overload.leeway, signal), peak = loudest(samples, call->model->config.block);
         float limit = (*held > 0 ? larger(OVERLOAD_JUMP * *held, OVERLOAD_FULL_SCALE) : OVERLOAD_JUMP) * (1 + *leeway);
         int kept = peak <= limit || *held > OVERLOAD_JUMP;
         *leeway = kept ? 0 : OVERLOAD_GROWTH * (1 + *leeway) - 1;

@@ -33,7 +33,7 @@ static void give_credit(float *values, int count, float credit) {
 
 static void discredit(diffaec_call *call) {
     const Config *config = &call->model->config;
-    ReverseState *state = &call->delay.reverse;
+    SidetoneState *state = &call->alignment.sidetone;
     float *cues = call->work.cues.data + CUES, *leads = call->work.leads.data;
     correlate(&state->spectra, &state->cross, state->chance.data, spectrum(&call->work.white, 0),
               spectrum(&call->work.white, 1), leads);

@@ -17,10 +17,10 @@ static void mid_and_side(diffaec_call *call) {
 /* Aligns the side, adds its powers to the mid's, and lets the filter hear it. */
 static void hear_side(diffaec_call *call) {
     const Config *config = &call->model->config;
-    copy(push(&call->parts.stereo), row(&call->work.input, SIDE_INPUT), config->block);
-    frame_at(call, SIDE_ALIGNED, &call->parts.stereo, just_ahead(&call->delay));
-    frame_at(call, SIDE_LEADER, &call->parts.stereo, call->work.leader);
-    frame_at(call, SIDE_SOUND, &call->parts.stereo, blocks_behind(&call->delay));
+    copy(push(&call->alignment.side), row(&call->work.input, SIDE_INPUT), config->block);
+    frame_at(call, SIDE_ALIGNED, &call->alignment.side, just_ahead(&call->alignment.delay));
+    frame_at(call, SIDE_LEADER, &call->alignment.side, call->work.leader);
+    frame_at(call, SIDE_SOUND, &call->alignment.side, blocks_behind(&call->alignment.delay));
     apply_window(call, SIDE_ALIGNED), apply_window(call, SIDE_LEADER);
     rfft(call, SIDE_ALIGNED, SIDE_SOUND);
     COUNT (i, 2)

@@ -15,7 +15,7 @@ static void blend(diffaec_call *call) {
 }
 
 static void keep_echo_only(diffaec_call *call) {
-    TwoResultsState *state = &call->parts.two_results;
+    TwoResultsState *state = &call->result.two_results;
     synthesise(call, ECHO_ONLY, state->overlap.data, state->echo_only.data);
     limit_bursts(state->echo_only.data, call->mic.data, call->model->config.block);
 }

@@ -6,36 +6,37 @@
 typedef struct {
     int block;
     int partitions;
+    int lead;
+    int second_partitions;
+    int far_channels;
     double transition;
-    int delay_blocks;
-    double drift_gain;
     int learned_control;
+    int overload;
+    int dc_blocker;
+    int delay_blocks;
+    int sidetone_blocks;
+    int restart;
+    int loudspeaker;
+    double drift_gain;
+    int declip;
+    int mute;
+    int noisy_mute;
+    double slow_memory;
+    int holes;
     int guard;
-    int bands;
+    int replies;
     int width;
     int layers;
     int channels;
-    int give_back;
-    int loudspeaker;
-    int declip;
-    double slow_memory;
+    int summary_width;
+    int bands;
+    int two_results;
+    int revision;
     int envelopes;
     int leakage;
-    int holes;
-    int replies;
+    int give_back;
     double comfort_noise;
     double kept_noise;
-    int revision;
-    int summary_width;
-    int far_channels;
-    int second_partitions;
-    int sidetone_blocks;
-    int dc_blocker;
-    int overload;
-    int mute;
-    int noisy_mute;
-    int lead;
-    int two_results;
     int all_partitions; /* derived */
     int band_network; /* derived */
     int bins; /* derived */
@@ -53,35 +54,36 @@ typedef struct {
 #define CONFIG_FIELDS(FLAG, WHOLE, REAL) \
     WHOLE(block, 256, 4, 4096) \
     WHOLE(partitions, 10, 2, 256) \
+    WHOLE(lead, 1, 1, 4) \
+    WHOLE(second_partitions, 0, 0, 128) \
+    WHOLE(far_channels, 1, 1, 2) \
     REAL(transition, 0.9995, 0, 1) \
-    WHOLE(delay_blocks, 66, 1, 1024) \
-    REAL(drift_gain, 0.01, 0, 1) \
     FLAG(learned_control, 1) \
+    FLAG(overload, 0) \
+    FLAG(dc_blocker, 0) \
+    WHOLE(delay_blocks, 66, 1, 1024) \
+    WHOLE(sidetone_blocks, 6, 0, 6) \
+    FLAG(restart, 1) \
+    FLAG(loudspeaker, 0) \
+    REAL(drift_gain, 0.01, 0, 1) \
+    FLAG(declip, 0) \
+    FLAG(mute, 0) \
+    FLAG(noisy_mute, 0) \
+    REAL(slow_memory, 0.0, 0, 1) \
+    FLAG(holes, 0) \
     FLAG(guard, 1) \
-    WHOLE(bands, 48, 2, 4097) \
+    FLAG(replies, 0) \
     WHOLE(width, 192, 1, 8192) \
     WHOLE(layers, 2, 1, 16) \
     WHOLE(channels, 16, 1, 512) \
-    FLAG(give_back, 1) \
-    FLAG(loudspeaker, 0) \
-    FLAG(declip, 0) \
-    REAL(slow_memory, 0.0, 0, 1) \
+    WHOLE(summary_width, 128, 1, 1024) \
+    WHOLE(bands, 48, 2, 4097) \
+    FLAG(two_results, 0) \
+    WHOLE(revision, 1, 1, 1073741824) \
     FLAG(envelopes, 0) \
     FLAG(leakage, 0) \
-    FLAG(holes, 0) \
-    FLAG(replies, 0) \
+    FLAG(give_back, 1) \
     REAL(comfort_noise, 0.0, 0, 1) \
-    REAL(kept_noise, 0.0, 0, 1) \
-    WHOLE(revision, 1, 1, 1073741824) \
-    WHOLE(summary_width, 128, 1, 1024) \
-    WHOLE(far_channels, 1, 1, 2) \
-    WHOLE(second_partitions, 0, 0, 128) \
-    WHOLE(sidetone_blocks, 6, 1, 6) \
-    FLAG(dc_blocker, 0) \
-    FLAG(overload, 0) \
-    FLAG(mute, 0) \
-    FLAG(noisy_mute, 0) \
-    WHOLE(lead, 1, 1, 4) \
-    FLAG(two_results, 0)
+    REAL(kept_noise, 0.0, 0, 1)
 
 #endif

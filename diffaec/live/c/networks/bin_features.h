@@ -30,10 +30,10 @@ static void bin_features(diffaec_call *call) {
     EACH (k, call->model->config.block) {
         /* Below the first bin lie the zeros past the end of the row before. */
         cvec error = get(errors, k), above = at_bin(errors, k * LANES + 1), below = at_bin(errors, k * LANES - 1);
-        cvec before = scaled(get(spectrum(&call->postfilter.network.error, 0), k), unaligned(signs + k * LANES % 2));
+        cvec before = scaled(get(spectrum(&call->network.error, 0), k), unaligned(signs + k * LANES % 2));
         cvec phasors[] = {phasor(minus(get(heard(call, MIC), k), error), error), phasor(before, error),
                           phasor(above, error), phasor(below, error), czero()};
-        phasors[4] = times(misfit(&call->postfilter.moments, k), phasors[0]);
+        phasors[4] = times(misfit(&call->observed.moments, k), phasors[0]);
 
         vec level = vlog(relative(power(error), inverse[0]));
         int next = 0;

@@ -12,48 +12,11 @@ static inline vec mean_error_power(const Grid *moments, int k) {
     return vabs(mic + vrow(moments, 1)[k] - 2 * vrow(moments, 2)[k]) + 1e-5f * mic + SILENCE;
 }
 
-/* Updates the moments and levels. Writes the coherences, and one over each level. */
-static void track_signals(diffaec_call *call) {
-    PostfilterState *state = &call->postfilter;
-    int bins = call->model->config.bins;
-    Spectrum mics = heard(call, MIC), errors = heard(call, ERROR_ROW);
-    vec *mic = vrow(&state->moments, 0), *echo = vrow(&state->moments, 1);
-    vec *real = vrow(&state->moments, 2), *imag = vrow(&state->moments, 3);
-    EACH (k, bins) {
-        vec echo_power = powers(call, ECHO_POWER)[k];
-        cvec cross = times_conjugate(get(mics, k), minus(get(mics, k), get(errors, k)));
-        mic[k] = smooth(mic[k], powers(call, MIC_POWER)[k], OBSERVATION_COHERENCE_MEMORY);
-        echo[k] = smooth(echo[k], echo_power, OBSERVATION_COHERENCE_MEMORY);
-        real[k] = smooth(real[k], cross.real, OBSERVATION_COHERENCE_MEMORY),
-        imag[k] = smooth(imag[k], cross.imag, OBSERVATION_COHERENCE_MEMORY);
-        vec error = mean_error_power(&state->moments, k);
-        vec estimate = echo[k] + SILENCE, excess = real[k] - echo[k], square = imag[k] * imag[k];
-        powers(call, WITH_MIC)[k] = vmin((real[k] * real[k] + square) / estimate / (mic[k] + SILENCE), splat(1));
-        powers(call, WITH_ERROR)[k] = vmin((excess * excess + square) / estimate / error, splat(1));
-    }
-    static const int sources[] = {MIC_POWER, ALIGNED_POWER, LEADER_POWER};
-    COUNT (i, 3) {
-        float *level = row(&state->levels, i);
-        *level = larger(OBSERVATION_LEVEL_MEMORY * *level, sum_of(powers(call, sources[i]), bins) / bins);
-        call->work.inverse_levels[i] = 1 / (*level + 1e3f * SILENCE);
-    }
-}
-
-static void track_mask(diffaec_call *call) {
-    const vec *mask = powers(call, MASK);
-    vec *kept = vrow(&call->postfilter.kept, 0), *removed = vrow(&call->postfilter.removed, 0);
-    EACH (k, call->model->config.bins) {
-        vec unmasked_power = power(get(heard(call, CLEANED), k));
-        kept[k] = smooth(kept[k], mask[k] * mask[k] * unmasked_power, OBSERVATION_KEPT_MEMORY);
-        removed[k] = smooth(removed[k], (1 - mask[k]) * (1 - mask[k]) * unmasked_power, OBSERVATION_REMOVED_MEMORY);
-    }
-}
-
 /* Appends `layout.OBSERVED` to the call's record. */
 static void record_observation(diffaec_call *call) {
     const Config *config = &call->model->config;
     const Work *work = &call->work;
-    const PostfilterState *state = &call->postfilter;
+    const ObservedState *state = &call->observed;
     struct {
         const Grid *grid;
         int first;

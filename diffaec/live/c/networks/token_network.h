@@ -65,8 +65,8 @@ static void summarise(diffaec_call *call) {
     Rows flat = {work->features.data, SHARED};
     dense_rows(work, &network->gather, rows_of(&work->tokens, 0), tokens, rows_of(&work->projected, 0));
     COUNT (token, tokens) copy(flat.data + token * SHARED, row(&work->projected, token), SHARED);
-    gru_step(call, &network->summary, flat.data, &call->postfilter.network.summary);
-    dense(&network->deal, call->postfilter.network.summary.data, flat.data);
+    gru_step(call, &network->summary, flat.data, &call->network.summary);
+    dense(&network->deal, call->network.summary.data, flat.data);
     dense_rows(work, &network->widen, flat, tokens, rows_of(&work->projected, 0));
     add_to_tokens(call, &work->projected);
 }
@@ -109,7 +109,7 @@ static void steer(diffaec_call *call) {
     if (config->two_results) {
         float sum = 0;
         COUNT (token, config->tokens) sum += row(&work->projected, token)[CONTROLS];
-        *call->parts.two_results.speech_probability.data = 1 / (1 + expf(-sum / (float)config->tokens));
+        *call->result.two_results.speech_probability.data = 1 / (1 + expf(-sum / (float)config->tokens));
     }
     COUNT (index, REGIONS) {
         Region part = region(config, index);
@@ -150,7 +150,7 @@ static inline void result(diffaec_call *call, int first, int turns, const int *p
 static void token_network(diffaec_call *call) {
     const Config *config = &call->model->config;
     const TokenNetwork *network = &call->model->token;
-    NetworkState *state = &call->postfilter.network;
+    NetworkState *state = &call->network;
     bin_features(call);
     encode_tokens(call);
     COUNT (layer, config->layers) {

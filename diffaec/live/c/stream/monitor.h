@@ -17,7 +17,7 @@ static int echo_delay(diffaec_call *call) {
         COUNT (i, config->block)
             if (fabsf(taps[i]) > largest) largest = fabsf(taps[i]), place = b * config->block + i;
     }
-    return blocks_behind(&call->delay) * config->block + place;
+    return blocks_behind(&call->alignment.delay) * config->block + place;
 }
 
 static void end_spell(diffaec_stream *stream) {
@@ -28,12 +28,12 @@ static void end_spell(diffaec_stream *stream) {
     monitor->far_peak = fmax(0.99 * monitor->far_peak, far_end);
     int plays = far_end > fmax(MONITOR_SILENT_POWER, 0.01 * monitor->far_peak);
     monitor->played = (2 * monitor->played + plays) % (1 << MONITOR_PLAYED);
-    float score = call->delay.scores.data[0];
-    if (score > MONITOR_CLEAR_SCORE && peak_of(&call->delay) * block >= MONITOR_IN_TIME)
+    float score = call->alignment.delay.scores.data[0];
+    if (score > MONITOR_CLEAR_SCORE && peak_of(&call->alignment.delay) * block >= MONITOR_IN_TIME)
         rest(&stream->lateness, LATENESS_REST);
     else
         look(&stream->lateness, plays);
-    float spells = (float)blocks_behind(&call->delay) * block / RATE / MONITOR_SPELL_SECONDS;
+    float spells = (float)blocks_behind(&call->alignment.delay) * block / RATE / MONITOR_SPELL_SECONDS;
     int is_due = monitor->played >> (int)smaller(rintf(spells), MONITOR_PLAYED - 1) & 1;
     if (monitor->played) {
         int is_late = late_by(&stream->lateness) > 0;

@@ -1,38 +1,13 @@
-/* See dsp/adaptation.py. */
-#ifndef DIFFAEC_ADAPTATION_H
-#define DIFFAEC_ADAPTATION_H
+/* See stages/adapt.py. */
+#ifndef DIFFAEC_ADAPT_H
+#define DIFFAEC_ADAPT_H
 
-#include "control.h"
-#include "drift.h"
-#include "kalman.h"
-#include "second_echo.h"
-
-/* Returns the slide, and leaves the far end's power, summed over the partitions, in the row FAR_POWER. */
-static Spectrum predict_filter(diffaec_call *call) {
-    const Config *config = &call->model->config;
-    FilterState *filter = &call->adaptive.filter;
-    int bins = config->bins;
-    Spectrum factor = slide(call);
-    apply_slide(&filter->weights, factor);
-
-    vec *far_power = powers(call, FAR_POWER), *mic_peak = vrow(&call->adaptive.mic_peak, 0),
-        *far_peak = vrow(&call->adaptive.far_peak, 0);
-    vec *largest = steering(call, SPARE);
-    COUNT (b, config->all_partitions) {
-        Spectrum x = spectrum(&filter->far_end, b);
-        EACH (k, bins) far_power[k] = (b ? far_power[k] : splat(0)) + power(get(x, k));
-    }
-    EACH (k, bins) {
-        mic_peak[k] = hold_peak(mic_peak[k], powers(call, MIC_POWER)[k], CONTROL_PEAK_MEMORY);
-        far_peak[k] = hold_peak(far_peak[k], far_power[k], CONTROL_PEAK_MEMORY);
-        largest[k] = largest_uncertainty(mic_peak[k], far_peak[k]);
-    }
-    COUNT (b, config->all_partitions) {
-        vec *uncertainty = vrow(&filter->uncertainty, b);
-        EACH (k, bins) uncertainty[k] = vmin(uncertainty[k], largest[k]);
-    }
-    return factor;
-}
+#include "../dsp/control.h"
+#include "../dsp/drift.h"
+#include "../dsp/kalman.h"
+#include "../dsp/loudspeaker.h"
+#include "../dsp/second_echo.h"
+#include "../dsp/slow_filter.h"
 
 /* Leaves the observation noise in the row OBSERVATION. */
 static void update_filter(diffaec_call *call) {
@@ -70,7 +45,7 @@ static void update_filter(diffaec_call *call) {
 }
 
 static void guard(diffaec_call *call) {
-    const Grid *moments = &call->postfilter.moments;
+    const Grid *moments = &call->observed.moments;
     vec *keep = steering(call, SPARE);
     EACH (k, moments->columns) {
         keep[k] = overshoot_guard(vrow(moments, 0)[k], vrow(moments, 1)[k]);
@@ -80,6 +55,19 @@ static void guard(diffaec_call *call) {
         Spectrum w = spectrum(&call->adaptive.filter.weights, b);
         EACH (k, moments->columns) put(w, k, scaled(get(w, k), keep[k]));
     }
+}
+
+static void adapt(diffaec_call *call) {
+    const Config *config = &call->model->config;
+    update_filter(call);
+    if (config->loudspeaker) {
+        vec *variance = steering(call, OBSERVATION), *mean = vrow(&call->adaptive.mean_error_power, 0);
+        EACH (k, config->bins)
+            variance[k] = (power(get(heard(call, OWN), k)) + mean[k] + powers(call, RESIDUAL_POWER)[k]) / 2 + SILENCE;
+        learn_curve(call, variance);
+    }
+    if (config->slow_memory) average(call);
+    if (config->guard) guard(call);
 }
 
 #endif

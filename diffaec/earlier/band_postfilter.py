@@ -1,4 +1,4 @@
-"""A small postfilter that thinks in bands, masks each bin, and also controls the filter."""
+"""The network of `default-1` and `default-2`. It works in bands, masks each bin, and also controls the filter."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ from diffaec.dsp.arithmetic import squash
 from diffaec.dsp.bands import Bands
 from diffaec.dsp.control import Controls, as_factors
 from diffaec.dsp.framing import SILENCE, power
-from diffaec.layout import CUES, MEMORIES, MORE_CUES, REFERENCES
-from diffaec.networks.bin_refiner import BinRefiner
+from diffaec.earlier.bin_refiner import MEMORIES, BinRefiner
+from diffaec.layout import CUES, MORE_CUES, REFERENCES
 from diffaec.networks.interface import Decision
 from diffaec.networks.layers import gru_step, initial_hidden, linear
 from diffaec.networks.observation import FLOOR, Observation
@@ -21,12 +21,8 @@ HINTS = 4  # per band, from the GRUs to the refiner
 
 
 class BandState(NamedTuple):
-    hidden: tuple[Tensor, ...]
+    grus: tuple[Tensor, ...]
     memory: Tensor  # (..., MEMORIES, bins); the refiner's
-
-    def is_stored_inline(self) -> bool:
-        """Files name these as fields of the state that holds this one."""
-        return True
 
 
 class BandPostfilter(nn.Module):
@@ -70,7 +66,7 @@ class BandPostfilter(nn.Module):
             more_for_bands.append(squash(excess.log(), 8).flatten(-2) / 2)
             more_for_bins.append(squash(error_log - expected.log(), 8) / 2)
         in_bins = torch.cat([relative[..., :4, :], far_powers, coherences], -2)
-        band_error, per_band, hidden = self._think(in_bins, torch.cat(more_for_bands, -1), state.hidden)
+        band_error, per_band, hidden = self._think(in_bins, torch.cat(more_for_bands, -1), state.grus)
         bias, slopes, hints, controls = per_band.split([1, RATIOS, HINTS, len(Controls._fields)], -2)
 
         ratios = squash(error_log - torch.cat([band_error, other_logs], -2), 8)

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from diffaec.dsp.arithmetic import squash
-from diffaec.layout import MEMORIES
 from diffaec.networks.layers import along_frequency
 
 LARGEST_RETURN = 2.0
+
+MEMORIES = 4  # numbers that each bin hands on to its next frame
 
 
 class BinRefiner(nn.Module):

@@ -1,11 +1,11 @@
-/* See networks/band_postfilter.py. */
+/* See earlier/band_postfilter.py. */
 #ifndef DIFFAEC_BAND_POSTFILTER_H
 #define DIFFAEC_BAND_POSTFILTER_H
 
 #include "../dsp/bands.h"
 #include "../dsp/control.h"
+#include "../networks/observation.h"
 #include "bin_refiner.h"
-#include "observation.h"
 
 /* The GRUs' input. The error's log power in each band is left in the first row of `work.in_bands`. */
 static void gather_features(diffaec_call *call, const float inverse_levels[3]) {
@@ -49,8 +49,8 @@ static void think(diffaec_call *call) {
     EACH (k, model->config.width) encoded[k] = vtanh(encoded[k]);
     const vec *hidden = encoded;
     COUNT (layer, model->config.layers) {
-        gru_step(call, &model->band.gru[layer], (const float *)hidden, &call->postfilter.hidden[layer]);
-        hidden = vrow(&call->postfilter.hidden[layer], 0);
+        gru_step(call, &model->band.gru[layer], (const float *)hidden, &call->network.grus[layer]);
+        hidden = vrow(&call->network.grus[layer], 0);
     }
     EACH (k, model->config.width) sum[k] = hidden[k] + encoded[k];
     dense(&model->band.decode, (float *)sum, work->decoded.data);
@@ -73,8 +73,8 @@ static void describe_bins(diffaec_call *call, const float inverse_levels[3]) {
                            powers(call, MIC_POWER),
                            powers(call, ECHO_POWER),
                            powers(call, RESIDUAL_POWER),
-                           vrow(&call->postfilter.kept, 0),
-                           vrow(&call->postfilter.removed, 0)};
+                           vrow(&call->observed.kept, 0),
+                           vrow(&call->observed.removed, 0)};
     int bins = call->model->config.bins;
     float inverse = inverse_levels[0];
     vec *logit = powers(call, MASK), *error_log = channel(features, LOG_ROWS);

@@ -1,0 +1,41 @@
+"""What a stored device config means by the fields that it leaves out."""
+
+from typing import Any
+
+# These never change. A new field is added here with the value that gives the earlier results.
+FIRST_DEFAULTS: dict[str, Any] = {
+    "block": 256,
+    "partitions": 10,
+    "transition": 0.9995,
+    "delay_blocks": 66,
+    "drift_gain": 0.01,
+    "learned_control": True,
+    "guard": True,
+    "bands": 48,
+    "width": 192,
+    "layers": 2,
+    "channels": 16,
+    "give_back": True,
+    "loudspeaker": False,
+    "declip": False,
+    "slow_memory": 0.0,
+    "envelopes": False,
+    "leakage": False,
+    "holes": False,
+    "replies": False,
+    "comfort_noise": 0.0,
+    "kept_noise": 0.0,
+    "revision": 1,
+    "network": "bands",
+    "summary_width": 128,
+    "far_channels": 1,
+    "second_partitions": 0,
+    "sidetone_blocks": 6,
+    "dc_blocker": False,
+    "overload": False,
+    "mute": False,
+    "noisy_mute": False,
+    "lead": 1,
+    "two_results": False,
+    "restart": True,
+}

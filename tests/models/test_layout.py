@@ -1,0 +1,36 @@
+"""The names and roles of the state's arrays, and the defaults of the config."""
+
+import dataclasses
+from fnmatch import fnmatchcase
+
+import pytest
+
+import diffaec
+from diffaec import layout
+from diffaec.config import NATIVE_FIELDS
+from diffaec.dsp import states
+from diffaec.earlier.configs import FIRST_DEFAULTS
+from diffaec.earlier.state_names import BEGINNINGS
+from tests.helpers import TOKENS, tiny
+
+
+@pytest.fixture(scope="module")
+def names():
+    most = tiny("device", **TOKENS, far_channels=2, two_results=True, noisy_mute=True)
+    return {name for aec in (most, tiny("device"), tiny("paper")) for name in states.real_parts(aec.initial_state())}
+
+
+def test_every_name_that_is_written_by_hand_is_in_some_state(names):
+    patterns = [pattern for each in layout.ROLES.values() for pattern in each.split()]
+    patterns += [name for each in vars(layout).values() if type(each) is layout.Array for name in each.stored_names]
+    patterns += [f"{beginning}*" for beginning in BEGINNINGS.values()]
+    assert [pattern for pattern in patterns if not any(fnmatchcase(name, pattern) for name in names)] == []
+
+
+def test_a_new_config_is_the_shipped_default(default):
+    assert diffaec.DeviceConfig() == default.config
+    diffaec.DeviceCanceller().load_state_dict(default.state_dict())
+
+
+def test_no_stored_file_depends_on_todays_defaults():
+    assert set(FIRST_DEFAULTS) == {field.name for field in dataclasses.fields(diffaec.DeviceConfig)} >= {*NATIVE_FIELDS}
