@@ -146,8 +146,8 @@ class DeviceConfig(Config):
         return bool(self.leakage or self.comfort_noise or self.kept_noise)
 
 
-# The fields that the native engine reads. A model file holds any other only where it is not at its default, so a
-# part that exists only in Python sends just those models to torch that turn it on.
+# The fields that the native engine reads. A model file holds any other only where it differs from `FIRST_DEFAULTS`,
+# so a part that exists only in Python sends just those models to torch that turn it on.
 NATIVE_FIELDS = (
     *("block", "partitions", "transition", "delay_blocks", "drift_gain", "learned_control", "guard", "bands", "width"),
     *("layers", "channels", "give_back", "loudspeaker", "declip", "slow_memory", "envelopes", "leakage", "holes"),

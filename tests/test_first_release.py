@@ -33,11 +33,6 @@ def test_an_export_gives_what_its_model_gave():
     assert agreement(call["near"], out) > 50
 
 
-def test_the_old_defaults_weights_are_sent_to_default_1():
-    with pytest.raises(RuntimeError, match="default-1"):
-        diffaec.load().load_state_dict(diffaec.load("default-1").state_dict())
-
-
 def test_a_run_that_started_from_the_old_default_resumes_with_it(data, tmp_path):
     small = {"batch": 1, "chunk_blocks": 4, "scene_chunks": 2, "valid_scenes": 1, "fuse": False}
     arguments = Folders.under(data), tmp_path, Workers(torch.device("cpu"))

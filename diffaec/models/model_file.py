@@ -123,9 +123,9 @@ def save(aec: Canceller, path: PathName) -> None:
         )
     tensors = {name: _half_if_exact(tensor) for name, tensor in aec.state_dict().items()}
     description = describe(aec)
-    for field in dataclasses.fields(aec.config) if isinstance(aec.config, DeviceConfig) else ():
-        if field.name not in NATIVE_FIELDS and description[field.name] == field.default:
-            del description[field.name]
+    for name in set(FIRST_DEFAULTS) - set(NATIVE_FIELDS) if isinstance(aec.config, DeviceConfig) else ():
+        if description[name] == FIRST_DEFAULTS[name]:
+            del description[name]
     MODEL_FILE.write(path, to_arrays(tensors), {"model": description})
 
 
