@@ -27,13 +27,6 @@ def make_fx(function: Callable[..., Any]) -> Callable[..., torch.fx.GraphModule]
     return record(function)
 
 
-def skipped_cuda_graphs() -> int:
-    """How many compiled graphs have so far run without the CUDA graph that was asked for."""
-    from torch._dynamo.utils import counters
-
-    return counters["inductor"]["cudagraph_skips"]
-
-
 def can_compile() -> bool:
     """False where the user has told `torch.compile` to do nothing, or to hide its failures."""
     from torch._dynamo import config

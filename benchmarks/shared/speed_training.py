@@ -142,12 +142,12 @@ def _launches(work: Callable[[], object], device: torch.device) -> int:
 
 def count_launches(device: torch.device, compiled: bool, blocks: int = 32) -> None:
     """Off CUDA, only the eager step can be counted: the compiler makes other kernels there."""
-    ways = ["plain", "eager", *["fused", "CUDA graphs"] * (compiled and device.type == "cuda")]
+    ways = ["plain", "eager", *["fused"] * (compiled and device.type == "cuda")]
     mic, far = 0.05 * torch.randn(2, 2, blocks * 256, device=device)
 
     def row(name: str, way: str) -> list[str]:
         aec = diffaec.load(name).to(device)
-        aec.fast, aec.fuse, aec.cuda_graphs = way != "plain", way in ways[2:], way == "CUDA graphs"
+        aec.fast, aec.fuse = way != "plain", way == "fused"
 
         def forward() -> torch.Tensor:
             return aec.run(mic, far, aec.initial_state((2,)))[0].near.square().sum()

@@ -1,35 +1,58 @@
-"""`diffaec check`: does a device give the CPU's outputs and gradients, and how fast is it?"""
+"""`diffaec check`: does a device give the CPU's outputs and gradients, and how fast is it?
+
+Only float64 can tell a wrong gradient from a rounded one, since the adaptive filter amplifies rounding.
+In fewer bits the output is judged, and the gradient need only be finite.
+"""
 
 import argparse
+import math
 import sys
 import time
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffaec import metrics
-from diffaec.audio.excerpts import read_audio
-from diffaec.cli.demo import DEMO_CALL
 from diffaec.config import SAMPLE_RATE
 from diffaec.fast.failures import COULD_NOT_COMPILE
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import load
-from diffaec.torch_internals import can_compile, skipped_cuda_graphs
+from diffaec.torch_internals import can_compile
 from diffaec.training.hardware import choose_device, has_bfloat16
 
-# The least agreement in dB, of outputs and of gradients.
-LIMITS = {torch.float32: (50, 25), torch.bfloat16: (15, 10), torch.float16: (25, 12)}
+SAMPLES = SAMPLE_RATE // 2
+# The least agreement in dB, of the median call's output and of the gradient.
+LIMITS = {
+    torch.float64: (80, 80),
+    torch.float32: (30, -math.inf),
+    torch.bfloat16: (15, -math.inf),
+    torch.float16: (20, -math.inf),
+}
+
+
+def made_voice(rng: np.random.Generator, samples: int) -> np.ndarray:
+    """Syllables of a gliding buzz with some breath. It needs no audio library, which a GPU's image may lack."""
+
+    def wandering(hertz: int) -> np.ndarray:
+        places = np.arange(samples) * hertz / SAMPLE_RATE
+        return np.interp(places, np.arange(places[-1] + 1), rng.random(math.ceil(places[-1] + 1)))
+
+    phase = 2 * np.pi / SAMPLE_RATE * np.cumsum(rng.uniform(90, 200) * (1 + 0.3 * wandering(4)))
+    buzz = sum(np.sin(harmonic * phase) * wandering(8) ** 2 / harmonic for harmonic in range(1, 29))
+    voice = (buzz + 0.1 * wandering(8) * rng.standard_normal(samples)) * (wandering(6) - 0.2).clip(0)
+    return (0.1 * voice + 0.001 * rng.standard_normal(samples)).astype(np.float32)
 
 
 def _step(aec: Canceller, mic: Tensor, far: Tensor, precision: torch.dtype) -> tuple[list[Tensor], float]:
-    """The output, the gradient of all weights, and the seconds that both took."""
+    """The output (calls, time), the gradient of all weights, and the seconds that both took."""
     began, device = time.perf_counter(), aec.stft.window.device
-    with torch.autocast(device.type, precision, enabled=precision != torch.float32):
+    with torch.autocast(device.type, precision if precision.itemsize < 4 else None, enabled=precision.itemsize < 4):
         out = aec(mic.to(device), far.to(device))
     gradients = torch.autograd.grad(out.near.square().sum() + out.error.square().sum(), list(aec.parameters()))
     flat = torch.cat([gradient.flatten() for gradient in gradients]).cpu()
-    return [out.near.detach().flatten().cpu(), flat], time.perf_counter() - began
+    return [out.near.detach().cpu(), flat], time.perf_counter() - began
 
 
 def check(options: argparse.Namespace) -> int:
@@ -38,36 +61,35 @@ def check(options: argparse.Namespace) -> int:
     except ValueError as error:
         print(f"diffaec: {error}", file=sys.stderr)
         return 1
-    starts = torch.linspace(1, 10, options.batch).mul(SAMPLE_RATE).long()[:, None] + torch.arange(64 * 256)
-    mic, far = (torch.from_numpy(read_audio(DEMO_CALL / f"{name}.flac"))[starts] for name in ("mic", "far"))
-    precisions = [torch.float32] + [torch.bfloat16] * has_bfloat16(device) + [torch.float16] * (device.type != "cpu")
-    ways = ["eager"] + ["fused", *["CUDA graphs"] * (device.type == "cuda")] * (not options.eager)
+    rng = np.random.default_rng(0)
+    near, far = torch.tensor(np.array([made_voice(rng, SAMPLES) for _ in range(2 * options.batch)])).chunk(2)
+    mic = (near + far.roll(100, -1)) / 2
+    served = [device.type != "mps", True, has_bfloat16(device), device.type != "cpu"]
+    precisions = [precision for precision, is_served in zip(LIMITS, served, strict=True) if is_served]
 
-    print(f"{device} against the plain loop on the CPU, {options.batch} calls of 1 s, forward and backward")
-    print("| model | precision | step | output, dB | gradient, dB | seconds | times as fast | |\n" + "| --- " * 8 + "|")
+    print(f"{device} against the CPU's plain loop in float64, {options.batch} calls of 0.5 s, forward and backward")
+    print("| model | precision | step | output, dB | gradient, dB | seconds | |\n" + "| --- " * 7 + "|")
     failed = False
     for model in options.model:
-        plain = load(model)
+        plain = load(model).double()
         plain.fast = False
-        expected, plain_seconds = _step(plain, mic, far, torch.float32)
+        expected, _ = _step(plain, mic, far, torch.float64)
         for precision in precisions:
-            for way in ways:
-                aec = load(model).to(device)
-                aec.fuse, aec.cuda_graphs = way != "eager", way == "CUDA graphs"
-                skips = skipped_cuda_graphs()
+            for fuse in (False,) if options.eager else (False, True):
+                aec = load(model).to(device, torch.promote_types(precision, torch.float32))
+                aec.fuse = fuse
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
-                    found, seconds = [_step(aec, mic, far, precision) for _ in range(3)][-1]  # the first two warm up
+                    found, seconds = [_step(aec, mic, far, precision) for _ in range(2)][-1]  # the first warms up
                 causes = [str(each.message) for each in caught if str(each.message).startswith(COULD_NOT_COMPILE)]
-                causes += ["torch did not record a CUDA graph"] * (aec.cuda_graphs and skipped_cuda_graphs() > skips)
-                causes += ["compiling is switched off"] * (way != "eager" and not can_compile())
+                causes += ["compiling is switched off"] * (fuse and not can_compile())
                 for cause in causes[:1]:
                     print(f"diffaec: {cause}", file=sys.stderr)
-                agreements = [metrics.erle(a, a - b).item() for a, b in zip(expected, found, strict=True)]
+                agreements = [metrics.erle(a, a - b).median().item() for a, b in zip(expected, found, strict=True)]
                 agrees = all(value > limit for value, limit in zip(agreements, LIMITS[precision], strict=True))
                 failed |= not agrees or bool(causes)
                 verdict = "DID NOT RUN" if causes else "agrees" if agrees else "DIFFERS"
-                cells = [model, str(precision).removeprefix("torch."), way, *(f"{value:.0f}" for value in agreements)]
-                cells += [f"{seconds:.2f}", f"{plain_seconds / seconds:.1f}", verdict]
+                cells = [model, str(precision).removeprefix("torch."), "compiled" if fuse else "eager"]
+                cells += [*(f"{value:.0f}" for value in agreements), f"{seconds:.2f}", verdict]
                 print(f"| {' | '.join(cells)} |", flush=True)
     return int(failed)

@@ -98,7 +98,7 @@ class MarkDetach(TorchFunctionMode):
     marker = define_operator("detach_here", torch.clone)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function in (Tensor.detach, torch.detach):
+        if function in (Tensor.detach, torch.detach, Tensor.data.__get__):  # type: ignore[attr-defined]
             return self.marker(args[0])
         return function(*args, **(kwargs or {}))
 

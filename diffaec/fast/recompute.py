@@ -64,9 +64,7 @@ class _Recomputed(torch.autograd.Function):
             return (None,) * (2 + len(needed))
         sources = [source for source, need in zip([*inputs, *ctx.parameters], needed, strict=True) if need]
         ends, seeds = zip(*reached, strict=True)
-        gradients = torch.autograd.grad(ends, sources, seeds, allow_unused=True)
-        # Copies, since those of a CUDA graph last only until the segment before this one is replayed.
-        found = (None if gradient is None else gradient.clone() for gradient in gradients)
+        found = iter(torch.autograd.grad(ends, sources, seeds, allow_unused=True))
         return None, None, *(next(found) if need else None for need in needed)
 
 

@@ -10,10 +10,8 @@ class Recurrence(Protocol):
     """A module with a pure `step`, and the switches of `Canceller`."""
 
     config: Any
-    training: bool
     comfort_noise: bool
     noise_reduction_db: float | None
-    cuda_graphs: bool
     detach_filter: bool
     recompute_blocks: int
     fuse: bool | None

@@ -4,51 +4,17 @@ soxr answers in bursts, and its state cannot be saved. Here each part is a finit
 last samples that it was given.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from diffaec import high_band
+from diffaec import high_band, resampling
 from diffaec.config import SAMPLE_RATE
 from diffaec.live.lines import Lines
 from diffaec.live.settings import HALF_WIDTH, Settings, rounded_up
+from diffaec.resampling import Resampler, passed
 
-CUTOFF = 0.455  # of the resampling filter, as a share of the lower rate
-KAISER = 7.0
-FINE = 4  # points for each sample, from which the filter's response is found
-
-
-def _kernel(distance: np.ndarray) -> np.ndarray:
-    """A windowed sinc, at distances in samples of the lower rate."""
-    window = np.i0(KAISER * np.sqrt(np.maximum(0, 1 - (distance / HALF_WIDTH) ** 2))) - 1
-    return np.sinc(2 * CUTOFF * distance) * window
-
-
-def _passed(rate: int, hop: int) -> np.ndarray:
-    """The gain of each bin on its way to 16 kHz and back."""
-    distance = np.arange(-FINE * HALF_WIDTH, FINE * HALF_WIDTH + 1) / FINE
-    angles = np.pi * np.arange(hop + 1)[:, None] / hop * rate / SAMPLE_RATE * distance
-    return (np.cos(angles) @ _kernel(distance) / _kernel(distance).sum()) ** 2
-
-
-class Resampler:
-    """Output n is the input at the time n / new_rate - delay."""
-
-    def __init__(self, rate: int, new_rate: int, delay: float) -> None:
-        self._up, self._down = (value // math.gcd(rate, new_rate) for value in (new_rate, rate))
-        lower = min(rate, new_rate)
-        self.taps = math.ceil((delay + HALF_WIDTH / lower) * rate) + 1
-        fraction = np.arange(self._up)[:, None] * self._down % self._up / self._up
-        kernels = _kernel(((fraction + np.arange(self.taps)[::-1]) / rate - delay) * lower)
-        self._kernels = (kernels / kernels.sum(-1, keepdims=True)).astype(np.float32)
-
-    def __call__(self, joined: np.ndarray, taken: int, outputs: range) -> np.ndarray:
-        """The `outputs`, from `taps` samples of history and a chunk that begins at sample `taken` of the input."""
-        numbers = np.arange(outputs.start, outputs.stop)
-        windows = sliding_window_view(joined, self.taps, -1)[..., numbers * self._down // self._up + 1 - taken, :]
-        return np.einsum("...nk,nk->...n", windows, self._kernels[numbers % self._up])
+CUTOFF, KAISER, FINE = resampling.CUTOFF, resampling.KAISER, resampling.FINE  # for the C headers
 
 
 class FarRate:
@@ -71,7 +37,7 @@ class _HighBand:
 
     def __init__(self, settings: Settings, lines: Lines) -> None:
         self._lines, hop = lines, high_band.hop_at(settings.rate, settings.path_latency)
-        self._band = high_band.HighBand(settings.rate, _passed(settings.rate, hop))
+        self._band = high_band.HighBand(settings.rate, passed(settings.rate, hop))
         self._names = {name: f"high_band.{name}" for name in self._band.initial_state(1)}
         lines |= {self._names[name]: array for name, array in self._band.initial_state(lines.calls).items()}
         lines.add("phase", 1)

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
+from diffaec import resampling
 from diffaec.config import SAMPLE_RATE, checked_rate
 
 LONGEST_HOLD_MS = 2000
 QUEUE_SECONDS, LONGEST_QUEUE_SECONDS = 120.0, 3600
-HALF_WIDTH = 24  # of a resampling filter, in samples of the lower rate
+HALF_WIDTH = resampling.HALF_WIDTH  # for the C headers too
 
 
 def rounded_up(count: int, new_rate: int, rate: int) -> int:
@@ -60,8 +61,7 @@ class Settings:
         """At `rate`, from behind the hold."""
         if self.rate == SAMPLE_RATE:
             return self.block_latency
-        lower = min(self.rate, SAMPLE_RATE)
-        return rounded_up(2 * HALF_WIDTH * SAMPLE_RATE + self.block_latency * lower, self.rate, lower * SAMPLE_RATE)
+        return resampling.round_trip_latency(self.rate, self.block_latency)
 
     @property
     def latency(self) -> int:

@@ -56,6 +56,11 @@ class Details(NamedTuple):
     speech_probability: Tensor
 
 
+def is_a_users(module: torch.nn.Module) -> bool:
+    """Whether its class is neither diffaec's nor torch's."""
+    return not type(module).__module__.startswith(("diffaec.", "torch."))
+
+
 class Canceller(WithConstants):
     """An echo canceller for 16 kHz audio. It holds no state, so one model serves many calls and threads.
 
@@ -66,7 +71,6 @@ class Canceller(WithConstants):
             again during backward.
         fuse: whether to compile the step with `torch.compile`, which takes a minute or two for each batch
             shape. By default only a training batch on the CPU is: with gradients, 16 calls and 100 blocks or more.
-        cuda_graphs: whether a compiled step on CUDA is replayed as a graph, which saves its kernel launches.
         fast: if false, `run` and `forward` are the plain loop over `step`, which has second derivatives.
     """
 
@@ -81,7 +85,6 @@ class Canceller(WithConstants):
         self.detach_filter = False
         self.recompute_blocks = 0
         self.fuse: bool | None = None
-        self.cuda_graphs = False
         self.fast = True
         self.register_load_state_dict_post_hook(follow_weights)
 
@@ -96,12 +99,15 @@ class Canceller(WithConstants):
     @noise_reduction_db.setter
     def noise_reduction_db(self, db: float | None) -> None:
         has_two = getattr(self.config, "two_results", False)
-        self._noise_reduction_db = None if db is None and not has_two else checked_noise_reduction(db, has_two)
+        is_input = isinstance(db, Tensor) and torch.compiler.is_exporting()
+        self._noise_reduction_db = (
+            db if is_input or (db is None and not has_two) else checked_noise_reduction(db, has_two)
+        )
 
     @property
     def has_own_parts(self) -> bool:
         """Whether any class in it is a user's."""
-        return any(not type(module).__module__.startswith(("diffaec.", "torch.")) for module in self.modules())
+        return any(map(is_a_users, self.modules()))
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> Any:
         """The state before a call's first block: nested tuples of tensors, each led by `batch_shape`."""
@@ -142,6 +148,8 @@ class Canceller(WithConstants):
 
         Returns an `Output`, or with `details` the `Details`, and the next state.
         """
+        if torch.compiler.is_dynamo_compiling():  # a compiled pipeline would unroll every block
+            return torch.compiler.disable(Canceller.run)(self, mic, far, state, oracle, details=details)
         if details and self.noise_reduction_db is None:
             raise ValueError("this model has only one result, and so no details; `default` has two")
         far = check_pair(mic, far, self.config.stereo)
@@ -151,13 +159,8 @@ class Canceller(WithConstants):
         if mic.device != zero.device:
             raise ValueError(f"expected signals on the model's device, {zero.device}, got {mic.device}")
         mic, far = mic.to(zero.dtype), far.to(zero.dtype)
-        if not self.fast or is_transformed():
-            outputs, state = step_by_step(self, mic, far, state, oracle)
-        else:
-            loop = self._unroll
-            if torch.compiler.is_compiling():  # inside a compiled pipeline, which would unroll every block
-                loop = torch.compiler.disable(loop)
-            outputs, state = loop(mic, far, state, oracle)
+        loop = self._unroll if self.fast and not is_transformed() else partial(step_by_step, self)
+        outputs, state = loop(mic, far, state, oracle)
         if self.detach_filter and torch.distributed.is_available() and torch.distributed.is_initialized():
             # DistributedDataParallel waits for every weight's gradient, and some get one only through the filter.
             outputs = (outputs[0] + 0 * sum(weight.sum() for weight in self.parameters()), *outputs[1:])
@@ -181,6 +184,8 @@ class Canceller(WithConstants):
         At another `sample_rate` the signals are at that rate, and the mask is not.
         Returns an `Output`, or with `details` the `Details`.
         """
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(Canceller.forward)(self, mic, far, sample_rate, details=details)
         if isinstance(sample_rate, Tensor) and (sample_rate.ndim or sample_rate.is_floating_point()):
             raise TypeError(
                 "the third argument is sample_rate, but it is a tensor. If those are lengths, leave them out: "
@@ -188,7 +193,9 @@ class Canceller(WithConstants):
             )
         if sample_rate != SAMPLE_RATE and (far := check_pair(mic, far, self.config.stereo)).numel():
             follow_weights(self)
-            return at_rate(partial(self._cancel, details=details), mic, far, sample_rate, self._zero(()).dtype)
+            return at_rate(
+                partial(self._cancel, details=details), mic, far, sample_rate, self._zero(()).dtype, self.config.block
+            )
         return self._cancel(mic, far, details)
 
     def _cancel(self, mic: Tensor, far: Tensor, details: bool) -> Any:

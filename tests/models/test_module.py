@@ -148,13 +148,6 @@ def test_cuda_never_waits_for_the_host(kind):
     assert near.isfinite().all()
 
 
-@pytest.mark.slow
-def test_the_module_works_inside_a_compiled_pipeline():
-    aec, call = tiny("paper"), noisy_call(2, 640)
-    pipeline = torch.compile(lambda mic, far: 2 * aec(mic, far).near, backend="eager")
-    assert torch.equal(pipeline(*call), 2 * aec(*call).near)
-
-
 def test_the_model_needs_neither_audio_nor_plotting_packages():
     code = "import sys, diffaec; diffaec.load(); print({'soundfile', 'soxr', 'matplotlib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -199,12 +199,13 @@ def test_nlms_converges_and_a_larger_step_sooner():
     assert 8 < small < large - 10
 
 
+@pytest.mark.filterwarnings("error:diffaec could not compile")
 @pytest.mark.parametrize("fuse", [False, True])
 def test_no_inverse_transform_is_given_an_imaginary_first_or_last_bin(fuse, traced_only, monkeypatch):
     worst, honest = [], torch.fft.irfft
 
     def irfft(spectrum, *sizes, **options):
-        worst.append((spectrum.imag[..., [0, -1]].abs().max() / (power(spectrum).max().sqrt() + 1e-20)).item())
+        worst.append(spectrum.imag[..., [0, -1]].abs().max() / (power(spectrum).max().sqrt() + 1e-20))
         return honest(spectrum, *sizes, **options)
 
     monkeypatch.setattr(torch.fft, "irfft", irfft)
