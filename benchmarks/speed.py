@@ -1,17 +1,15 @@
 """Speed and memory, on one thread. Run it on an idle machine, and read the ratios rather than the times."""
 
 import argparse
-from pathlib import Path
 
 import torch
 
 from benchmarks.shared.report import positive
 from benchmarks.shared.speed_live import time_command, time_live
-from benchmarks.shared.speed_releases import count_instructions, time_releases
 from benchmarks.shared.speed_training import count_launches, measure_memory, time_training
 from diffaec.training.hardware import choose_device
 
-PARTS = ("training", "memory", "launches", "live", "native", "command", "releases", "counts")
+PARTS = ("training", "memory", "launches", "live", "native", "command")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[part for part in PARTS if part != "native"],
         help="native is live without torch",
     )
-    parser.add_argument("--against", type=Path, metavar="DIR", help="a checkout of another release, for the last two")
     parser.add_argument("--batch", type=positive, default=32)
     parser.add_argument("--blocks", type=positive, default=125, help="of a training step; 125 are 2 s")
     parser.add_argument("--repeats", type=positive, default=3)
@@ -42,7 +39,3 @@ def run(options: argparse.Namespace) -> None:
         time_live(options.batch, options.repeats, not options.eager, "live" in options.only)
     if "command" in options.only:
         time_command(options.repeats)
-    if "releases" in options.only:
-        time_releases(options.against, options.repeats)
-    if "counts" in options.only:
-        count_instructions(options.against)

@@ -16,12 +16,12 @@ import diffaec
 from benchmarks.shared.report import print_table
 from diffaec.cli.demo import DEMO_CALL
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.corpus import read_audio
 from diffaec.evaluation.peers import aec3_frames
 from diffaec.export import export
 from diffaec.live.formats import to_int16
 from diffaec.live.native_engine import NativeEngine
 from diffaec.runtime import Stream
-from diffaec.scenes.corpus import read_audio
 from diffaec.storage.shipped import SHIPPED
 
 AEC3_FRAME = 160

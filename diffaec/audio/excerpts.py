@@ -1,18 +1,25 @@
-"""Parts of files at one rate, for training and scoring."""
+"""Parts of files at one rate, for training and scoring.
+
+The audio libraries are imported on first use, so that training on tensors needs none.
+"""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import soxr
 
-from diffaec.audio.tracks import Track
 from diffaec.config import SAMPLE_RATE
+
+if TYPE_CHECKING:
+    from diffaec.audio.tracks import Track
 
 DATA_RATES = (1000, 768_000)  # room responses come at higher rates than calls do
 TRUE_STEREO = 0.003  # the share of a far end's energy outside its best mix, above which it has two channels
 
 
-def _open(path: Path, channels: list[int] | None = None) -> Track:
+def _open(path: Path, channels: list[int] | None = None) -> "Track":
+    from diffaec.audio.tracks import Track
+
     return Track.open(path, channels, rates=DATA_RATES, most_channels=1024)
 
 
@@ -30,7 +37,9 @@ def check_audio(path: Path) -> float:
     return track.expected_frames / track.rate
 
 
-def _read(track: Track, start: int, count: int | None, rate: int) -> np.ndarray:
+def _read(track: "Track", start: int, count: int | None, rate: int) -> np.ndarray:
+    import soxr
+
     frames = None if count is None else -(-count * track.rate // rate)
     samples = track.read(round(start * track.rate / rate), frames)
     return samples if track.rate == rate else soxr.resample(samples, track.rate, rate)

@@ -5,7 +5,8 @@ is copied out before the next replay overwrites it. The weights are updated in p
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -14,16 +15,24 @@ from tqdm import tqdm
 
 from diffaec.dsp import states
 from diffaec.fast.failures import first_line
+from diffaec.models.canceller import is_a_users
+from diffaec.torch_internals import is_altered
 
-WARM_UPS = 3
+WARM_UPS = 2
 TOLERANCE = 0.02  # of the difference over the norm; sums on a GPU come in no fixed order, and bfloat16 shows that
 
 Results = tuple[Tensor, Any, tuple[Tensor | None, ...]]  # the loss, the next state, and each weight's gradient
-Recorder = Callable[[Callable[[], Results]], tuple[Callable[[], None], Results]]
 
 
 def trained(module: nn.Module) -> list[nn.Parameter]:
     return [weight for weight in module.parameters() if weight.requires_grad]
+
+
+def can_capture(objective: Any) -> bool:
+    """A replay runs no Python, so it is no place for a user's code. Recomputation reads the random state."""
+    modules = list(objective.modules())
+    is_own = objective.own_loss is not None or any(is_a_users(module) or is_altered(module) for module in modules)
+    return not is_own and not objective.recipe.recompute_blocks
 
 
 def eagerly(objective: nn.Module, batch: Any, carry: Any) -> Results:
@@ -31,16 +40,22 @@ def eagerly(objective: nn.Module, batch: Any, carry: Any) -> Results:
     return loss.detach(), states.detach(after), torch.autograd.grad(loss, trained(objective), allow_unused=True)
 
 
+@contextmanager
+def _on_a_side_stream(device: torch.device) -> Iterator[None]:
+    """The default stream cannot be captured. Leaving also undoes a failed capture, which stays on its own stream."""
+    torch.cuda.synchronize(device)
+    with torch.cuda.stream(torch.cuda.Stream(device)):
+        yield
+    torch.cuda.synchronize(device)
+
+
 def record_on_cuda(work: Callable[[], Results]) -> tuple[Callable[[], None], Results]:
     """Returns the function that replays `work`, and the tensors in which each replay leaves its results."""
-    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
-    stream.wait_stream(torch.cuda.current_stream())
-    with torch.cuda.stream(stream):
-        for _ in range(WARM_UPS):
-            work()
-    torch.cuda.current_stream().wait_stream(stream)
+    for _ in range(WARM_UPS):
+        work()
+    graph = torch.cuda.CUDAGraph()
     # The feed's thread goes on uploading meanwhile, which the default mode would count as an error.
-    with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+    with torch.cuda.graph(graph, stream=torch.cuda.current_stream(), capture_error_mode="thread_local"):
         results = work()
     return graph.replay, results
 
@@ -66,15 +81,16 @@ class CapturedChunk:
         replay: None before the first chunk, and if it does without.
     """
 
-    def __init__(self, objective: nn.Module, record: Recorder | None = None) -> None:
-        self._objective, self._record = objective, record
+    def __init__(self, objective: nn.Module) -> None:
+        self._objective = objective
         self._inputs: Any = None
         self._results: Any = None
         self.replay: Callable[[], None] | None = None
 
     def __call__(self, batch: Any, carry: Any) -> Results:
         if self._inputs is None:
-            return self._capture(batch, carry)
+            with _on_a_side_stream(batch.mic.device) if batch.mic.is_cuda else nullcontext():
+                return self._capture(batch, carry)
         return self._replayed(batch, carry) if self.replay else eagerly(self._objective, batch, carry)
 
     def _replayed(self, batch: Any, carry: Any) -> Results:
@@ -88,17 +104,11 @@ class CapturedChunk:
         # Captured on other values than it is checked on, so that a value which was built into the graph shows.
         other = states.map_state(lambda signal: signal.roll(1, 0) / 2, batch), expected[1]
         self._inputs = states.map_state(lambda leaf: leaf.clone(memory_format=torch.contiguous_format), other)
-        problem = None
-        if self._record is None and not expected[0].is_cuda:
-            problem = f"the device is {expected[0].device.type}"
-        else:
-            try:
-                record = self._record or record_on_cuda
-                self.replay, self._results = record(lambda: eagerly(self._objective, *self._inputs))
-                if _differs(expected, self._replayed(batch, carry)):
-                    problem = "its replay differs from the eager step"
-            except RuntimeError as error:
-                problem = f"the capture failed ({first_line(error)})"
+        try:
+            self.replay, self._results = record_on_cuda(lambda: eagerly(self._objective, *self._inputs))
+            problem = "its replay differs from the eager step" * _differs(expected, self._replayed(batch, carry))
+        except RuntimeError as error:
+            problem = f"the capture failed ({first_line(error)})"
         if problem:
             self.replay, self._inputs, self._results = None, (), None
             tqdm.write(f"warning: training goes on without a CUDA graph: {problem}", sys.stderr)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,8 +78,9 @@ class _Mixer(Dataset[Batch]):
         return batch._replace(record=self._fixed.record(batch.mic, batch.far)) if self._fixed else batch
 
 
-def _as_it_is(batch: Any) -> Any:
-    return batch
+def _as_arrays(batch: Any) -> Any:
+    """A worker sends arrays through its pipe. Tensors would need more shared memory than a container has."""
+    return states.map_state(Tensor.numpy, batch)
 
 
 class Feed:
@@ -116,11 +118,11 @@ class Feed:
                 batch_size=None,
                 sampler=draws,
                 num_workers=workers,
-                collate_fn=_as_it_is,
+                collate_fn=_as_arrays,
                 prefetch_factor=2 + 2 * self._recipe.batch // (workers * self._recipe.scene_chunks),
                 generator=torch.Generator(),  # or it would take a number from the user's
             )
-            self._mixed = iter(loader)
+            self._mixed = map(partial(states.map_state, torch.from_numpy), loader)
 
     def _make(self, step: int) -> tuple[Batch, Tensor]:
         for draw in self.schedule.draws(step, self._first_step):

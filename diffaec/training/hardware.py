@@ -13,6 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from diffaec.training.recipe import Recipe
+
 Result = TypeVar("Result")
 
 
@@ -74,6 +76,13 @@ def bfloat16_pays(device: torch.device) -> bool:
     """Whether it is also the faster. Intel's vector units, without AMX, multiply it at half float32's rate."""
     traits = _processor_traits()
     return has_bfloat16(device) and not (device.type == "cpu" and "GenuineIntel" in traits and "amx_bf16" not in traits)
+
+
+def uses_bfloat16(recipe: Recipe, device: torch.device, own_code: bool) -> bool:
+    """The filter amplifies rounding in a gradient that passes it, and of a user's parts nothing is known."""
+    if recipe.precision != "auto":
+        return recipe.precision == "bfloat16"
+    return recipe.mode != "joint" and not own_code and bfloat16_pays(device)
 
 
 def keep_freed_memory() -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from diffaec.dsp import states
-from diffaec.training.capture import CapturedChunk, Results, eagerly, trained
+from diffaec.training.capture import CapturedChunk, Results, can_capture, eagerly, trained
 from diffaec.training.checkpoint import Run
 from diffaec.training.feed import Batch
 from diffaec.training.hardware import Workers
@@ -16,8 +16,13 @@ from diffaec.training.objective import Objective
 from diffaec.training.recipe import Recipe
 
 
+def _is_on_cuda(objective: Objective) -> bool:
+    return next(objective.parameters()).is_cuda
+
+
 def chunk_function(objective: Objective) -> Callable[[Batch, Any], Results]:
-    return CapturedChunk(objective) if objective.recipe.cuda_graph else partial(eagerly, objective)
+    captures = objective.recipe.cuda_graph and _is_on_cuda(objective) and can_capture(objective)
+    return CapturedChunk(objective) if captures else partial(eagerly, objective)
 
 
 def _average_gradients(weights: list[nn.Parameter], workers: Workers) -> None:
@@ -54,7 +59,7 @@ def take_step(
     `fresh` (rows,) says which rows start cold, and `slots` (rows,) where a pool keeps their states.
     """
     recipe = objective.recipe
-    progress, cold, weights = run.progress, objective.initial_carry(recipe.batch), trained(run.aec)
+    progress, cold, weights = run.progress, objective.initial_carry(recipe.batch), trained(objective)
     before = run.carry if slots is None else states.map_state(lambda leaf: leaf[slots], run.carry)
     loss, carry, gradients = chunk(batch, states.replace_rows(before, cold, fresh))
     for weight, gradient in zip(weights, gradients, strict=True):

@@ -1,22 +1,30 @@
 """What a CPU can show of training on GPUs, and the same on a GPU where there is one."""
 
+import gc
 import subprocess
 import sys
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
+from torch.autograd.graph import get_gradient_edge
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from diffaec import PaperCanceller
 from diffaec.cli import main
 from diffaec.dsp.arithmetic import exact_product
-from diffaec.fast import recompute
 from diffaec.networks import layers
-from diffaec.training import capture, train
+from diffaec.training import capture, hardware, memory, train
+from diffaec.training.memory import check_memory
+from diffaec.training.recipe import Recipe, read_recipe
+from diffaec.training.start import first_model
 from tests.helpers import TOKENS, agreement, noisy_call, plain_loop, tiny
+from tests.models.test_torch_habits import Recurrent
 from tests.training.test_own_data import SMALL, triples, weights
 from tests.training.test_training import ROOT
 
@@ -35,6 +43,8 @@ class Graph(TorchDispatchMode):
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if operator in (torch.ops.aten._local_scalar_dense.default, torch.ops.aten.nonzero.default):
             raise RuntimeError("operation not permitted when stream is capturing")
+        if operator is torch.ops.aten.lift_fresh.default and args[0].ndim:
+            raise RuntimeError("a copy from the host is not permitted when stream is capturing")
         result = operator(*args, **(kwargs or {}))
         if not operator.is_view:
             self.calls.append((operator, args, kwargs or {}, result))
@@ -58,9 +68,8 @@ class Graph(TorchDispatchMode):
 @pytest.fixture
 def stand_in(monkeypatch):
     monkeypatch.setattr(Graph, "replays", 0)
-    monkeypatch.setattr(
-        "diffaec.training.step.CapturedChunk", lambda objective: capture.CapturedChunk(objective, Graph.record)
-    )
+    monkeypatch.setattr(capture, "record_on_cuda", Graph.record)
+    monkeypatch.setattr("diffaec.training.step._is_on_cuda", lambda _: True)
 
 
 def moves(make, tmp_path, **keys):
@@ -102,26 +111,117 @@ def test_a_real_graph_trains_to_the_eager_weights(kind, changes, keys, tmp_path,
         (lambda out, near: (out - near).abs().mean() / max(near.abs().flatten().tolist()), "its replay differs"),
     ],
 )
-def test_a_step_that_no_graph_can_hold_goes_on_without_and_says_so(loss, words, stand_in, tmp_path, capsys):
+def test_a_step_that_no_graph_can_hold_goes_on_without_and_says_so(
+    loss, words, stand_in, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr("diffaec.training.step.can_capture", lambda _: True)
     assert torch.equal(*moves(lambda: tiny("paper"), tmp_path, loss=loss))
     assert words in capsys.readouterr().err
 
 
-def test_recomputation_hands_on_no_gradient_that_a_replay_would_void():
-    class Reusing(torch.autograd.Function):
-        @staticmethod
-        def forward(ctx, value):
-            return 2 * value
+@pytest.mark.parametrize(
+    ("make", "keys"),
+    [
+        (lambda: PaperCanceller(tiny("paper").config, Recurrent()), {}),
+        (lambda: tiny("paper"), {"loss": torch.nn.functional.l1_loss}),
+    ],
+)
+def test_a_users_code_is_never_replayed(make, keys, stand_in, tmp_path):
+    train(make(), triples(), tmp_path, steps=1, cuda_graph=True, **SMALL | keys)
+    assert not Graph.replays
 
-        @staticmethod
-        def backward(ctx, gradient):
-            return torch.mul(gradient, 2, out=buffer)
 
-    buffer, value = torch.zeros(3), torch.ones(3, requires_grad=True)
-    (result,) = recompute._Recomputed.apply(lambda value: [Reusing.apply(value)], 1, value)
-    (gradient,) = torch.autograd.grad(result.sum(), value)
-    buffer.zero_()
-    assert gradient.tolist() == [2, 2, 2]
+def test_a_failed_capture_leaves_the_stream_as_it_was(monkeypatch):
+    """torch's own context stays on the capture's stream if ending the capture raises."""
+    current = ["default"]
+
+    @contextmanager
+    def stream(new):
+        before, current[0] = current[0], new
+        try:
+            yield
+        finally:
+            current[0] = before
+
+    for name, value in (("stream", stream), ("Stream", lambda _: "side"), ("synchronize", lambda _: None)):
+        monkeypatch.setattr(torch.cuda, name, value)
+    with pytest.raises(RuntimeError, match="side"), capture._on_a_side_stream(None):
+        failed_on, current[0] = current[0], "capturing"
+        raise RuntimeError(failed_on)
+    assert current == ["default"]
+
+
+def held_gradient_nodes(module):
+    """A node that outlives its step is bound to that step's CUDA stream, and torch then refuses a capture."""
+    gc.disable()
+    try:
+        for weight in module.parameters():
+            get_gradient_edge(weight).node.metadata["mark"] = True
+        return sum("mark" in get_gradient_edge(weight).node.metadata for weight in module.parameters())
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("compiler", ["none", pytest.param("real", marks=pytest.mark.slow)])
+def test_neither_the_memory_check_nor_the_compiled_step_holds_a_gradient_node(compiler, monkeypatch):
+    if compiler == "none":
+        monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+    aec = tiny("paper", layers=1)
+    aec.fuse = True
+    near = aec(*noisy_call(2, 320)).near
+    assert held_gradient_nodes(aec) == len(list(aec.parameters()))
+    del near
+    check_memory(aec, Recipe(), torch.device("cpu"))
+    assert held_gradient_nodes(aec) == 0
+
+
+@pytest.mark.parametrize(("name", "too_small"), [("gpu/paper", 3), ("gpu/default", 12)])
+def test_the_gpu_recipes_fit_24_gb_and_a_smaller_card_is_told_its_batch(name, too_small, monkeypatch):
+    aec = first_model(recipe := read_recipe(name))
+
+    def check(gigabytes, **changes):
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: Mock(total_memory=gigabytes * 1e9))
+        check_memory(aec, replace(recipe, **changes), torch.device("cuda"))
+
+    check(24)
+    with pytest.raises(ValueError, match=r"A batch of \d+ fits") as refusal:
+        check(too_small)
+    check(too_small, batch=(fits := int(str(refusal.value).split()[-2])))
+    with pytest.raises(ValueError, match="memory"):
+        check(too_small, batch=fits + 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gpu/paper", "gpu/default"])
+def test_the_memory_estimate_is_near_what_an_eager_chunk_keeps(name):
+    aec = first_model(read_recipe(name))
+
+    def kept(calls):
+        sizes = {}
+
+        def keep(tensor):
+            sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            return tensor.detach()
+
+        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+            results = aec.run(*noisy_call(calls, 16 * 256), aec.initial_state((calls,)))
+        return results and sum(sizes.values())
+
+    assert memory._graph_bytes(aec) == pytest.approx((kept(2) - kept(1)) / 16, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("keys", "own_code", "bfloat16"),
+    [
+        ({"mode": "joint"}, False, False),
+        ({"mode": "detached"}, True, False),
+        ({"mode": "detached"}, False, True),
+        ({"mode": "joint", "precision": "bfloat16"}, True, True),
+    ],
+)
+def test_auto_keeps_float32_through_the_filter_and_for_a_users_parts(keys, own_code, bfloat16, monkeypatch):
+    monkeypatch.setattr(hardware, "bfloat16_pays", lambda _: True)
+    assert hardware.uses_bfloat16(Recipe(**keys), torch.device("cuda"), own_code) == bfloat16
 
 
 @pytest.mark.parametrize("blocks", [3, 40])

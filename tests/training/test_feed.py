@@ -59,6 +59,13 @@ def test_worker_processes_give_the_same_chunks(pool, data):
     torch.testing.assert_close(states.leaves(found[0]), states.leaves(found[1]), rtol=0, atol=0)
 
 
+def test_worker_processes_need_no_shared_memory(data):
+    source = scenes.PaperScenes(scenes.Corpus(scenes.Folders.under(data), "train"))
+    with closing(Feed(source, Recipe(batch=2, chunk_blocks=8, scene_chunks=2, workers=1), 256, [0], CPU)) as feed:
+        feed._begin_at(0)
+        assert not any(signal.is_shared() for signal in states.leaves(next(feed._mixed)))
+
+
 @pytest.mark.parametrize(
     "source", [scenes.PaperScenes, scenes.VariedPaperScenes, scenes.DeviceScenes, scenes.WildScenes]
 )
