@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from diffaec.cascade import Cascade
     from diffaec.config import DeviceConfig, PaperConfig
     from diffaec.dsp.control import Controls
     from diffaec.dsp.states import detach
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from diffaec.models.device_canceller import DeviceCanceller
     from diffaec.models.filter_layer import KalmanFilter, NlmsFilter
     from diffaec.models.model_file import load
+    from diffaec.models.own_networks import check_network, with_network
     from diffaec.models.paper_canceller import PaperCanceller
     from diffaec.networks.interface import Decision
     from diffaec.networks.observation import Observation
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "Canceller",
+    "Cascade",
     "Controls",
     "Decision",
     "Details",
@@ -36,13 +39,16 @@ __all__ = [
     "PaperCanceller",
     "PaperConfig",
     "cancel",
+    "check_network",
     "detach",
     "load",
+    "with_network",
 ]
 
 _MODULES = ("adapters", "evaluation", "export", "losses", "metrics", "recordings", "runtime", "scenes", "training")
 _HOMES = {
     "Canceller": "models.canceller",
+    "Cascade": "cascade",
     "Controls": "dsp.control",
     "Decision": "networks.interface",
     "DeviceCanceller": "models.device_canceller",
@@ -56,8 +62,10 @@ _HOMES = {
     "PaperCanceller": "models.paper_canceller",
     "PaperConfig": "config",
     "cancel": "recordings",
+    "check_network": "models.own_networks",
     "detach": "dsp.states",
     "load": "models.model_file",
+    "with_network": "models.own_networks",
 }
 
 

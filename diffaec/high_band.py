@@ -63,11 +63,18 @@ class HighBand:
         passed: the share (hop + 1,) of each bin's amplitude that goes through the canceller instead.
         xp: `numpy` or `torch`.
         constant: from a NumPy array to one of those.
+        gated: if false, the band passes unchanged, as it does in the linear filter's error.
     """
 
     def __init__(
-        self, rate: int, passed: np.ndarray, xp: Any = np, constant: Callable[[np.ndarray], Array] = _as_floats
+        self,
+        rate: int,
+        passed: np.ndarray,
+        xp: Any = np,
+        constant: Callable[[np.ndarray], Array] = _as_floats,
+        gated: bool = True,
     ) -> None:
+        self._is_gated = gated
         self.hop, self._xp, self._constant = len(passed) - 1, xp, constant
         self._lags = -(-REACH_SECONDS * rate // (self.hop * LAG_STEP)) * LAG_STEP
         band = np.searchsorted(EDGES, np.arange(self.hop + 1) * rate / (2 * self.hop), "right") - 1
@@ -152,7 +159,7 @@ class HighBand:
         sums = self._faded_sums(state, "sums", removed * terms).reshape(calls, frames, SUMS, -1)
         echo = expected * _slope(*(sums[:, :, index] for index in range(SUMS)))
         gated = kept / (1 + (MARGIN * echo / heard[:, BEHIND:]).clip(None, 10) ** 16)
-        return self._xp.maximum(gated, kept.clip(None, LEAST_GAIN))
+        return self._xp.maximum(gated, kept.clip(None, LEAST_GAIN)) if self._is_gated else self._xp.ones_like(gated)
 
     def process(self, state: State, mic: Array, far_powers: Array, near: Array) -> Array:
         """What to add to the result `near` one hop later. `mic` and the far end are `BEHIND` hops ahead of it."""

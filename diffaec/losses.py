@@ -9,11 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from diffaec.config import SAMPLE_RATE
+from diffaec.config import SAMPLE_RATE, checked_rate
 from diffaec.dsp import hearing
 from diffaec.dsp.framing import Stft, pad_to_blocks, power
 from diffaec.dsp.signals import check_time_is_last, signal_dtype
 from diffaec.models.canceller import Details, Output
+from diffaec.models.other_rates import resample
 from diffaec.storage.settings import check_keys
 
 __all__ = [
@@ -266,17 +267,19 @@ def weighed(weights: Mapping[str, float], chunk: Chunk) -> Tensor:
 
 
 class Loss(nn.Module):
-    """The recipes' loss on aligned waveforms (..., time) at 16 kHz, for a training loop of your own.
+    """The recipes' loss on aligned waveforms (..., time), for a training loop of your own.
 
     Each call counts relative to its target's level. The echo is not known here, so `erle` is taken against an echo
     of that level, which changes its value and not its gradient.
 
     Args:
         weights: by the names in `LOSSES`, of those that need no mask or filter. By default the default model's.
+        sample_rate: of the waveforms. They are judged at 16 kHz, so nothing above 8 kHz counts.
     """
 
-    def __init__(self, weights: Mapping[str, float] | None = None) -> None:
+    def __init__(self, weights: Mapping[str, float] | None = None, sample_rate: int = SAMPLE_RATE) -> None:
         super().__init__()
+        self.sample_rate = checked_rate(sample_rate)
         self.weights = dict(DEFAULT_WEIGHTS if weights is None else weights)
         check_weights(self.weights)
         if inner := [loss.__name__ for loss in _ON_MASK_OR_FILTER if self.weights.get(loss.__name__)]:
@@ -296,6 +299,8 @@ class Loss(nn.Module):
         check_time_is_last(target)
         dtype = signal_dtype(estimate.dtype)
         estimate, target = (signal.to(dtype).reshape(-1, signal.shape[-1]) for signal in (estimate, target))
+        if self.sample_rate != SAMPLE_RATE:
+            estimate, target = (resample(signal, self.sample_rate, SAMPLE_RATE) for signal in (estimate, target))
         level = active_level(target.detach())
         level = torch.where(level > 1e-6, level, QUIETEST_LEVEL)
         # A block of zeros at either end, so that two frames cover every sample. A `Chunk`'s truth is a block longer.

@@ -20,6 +20,7 @@ class Stream(StreamBase):
         hold_ms: holds the microphone back by just so much, which fixes the latency. By default a single call is held
             only if its far end turns out to arrive after its echo.
         noise_reduction_db: the most by which the room is lowered; 0 removes only the echo. By default the model's.
+        output: "linear" gives the linear filter's error in place of the result, as a beamformer needs it.
         comfort_noise: false gives silence in its place, as a recogniser prefers, with a model that has any.
         queue_seconds: the most that `play` holds.
         engine: "native" or "torch", to insist on one for a model file.
@@ -38,9 +39,12 @@ class Stream(StreamBase):
         far_channels: int | None = None,
         hold_ms: float | None = None,
         noise_reduction_db: float | None = None,
+        output: str = "near",
         comfort_noise: bool = True,
         queue_seconds: float = QUEUE_SECONDS,
         engine: str | None = None,
     ) -> None:
         opened = open_engine(path, comfort_noise, engine, threads)
-        super().__init__(opened, sample_rate, hold_ms, queue_seconds, far_rate, far_channels, noise_reduction_db)
+        super().__init__(
+            opened, sample_rate, hold_ms, queue_seconds, far_rate, far_channels, noise_reduction_db, output
+        )

@@ -74,6 +74,7 @@ def make_parser() -> argparse.ArgumentParser:
     cancel.add_argument("--raw-channels", type=_whole(1), default=1, metavar="N")
     cancel.add_argument("--shift-ms", type=_milliseconds, metavar="MS", help="delay the far end by this; do not align")
     cancel.add_argument("--causal", action="store_true", help="give a stream's result: no looking ahead, no aligning")
+    cancel.add_argument("--linear", action="store_true", help="give the linear filter's error, as for a beamformer")
     cancel.add_argument("--plot", type=Path, metavar="PNG", help="draw the call; for a folder, a folder of pictures")
     cancel.add_argument("--json", action="store_true", help="print one JSON object for each call")
 

@@ -14,6 +14,7 @@ from diffaec.audio.writing import FORMATS
 from diffaec.cli.shared import blaming, make_folder, report_error
 from diffaec.errors import FileError
 from diffaec.live.choice import open_engine
+from diffaec.live.engine import Linear
 from diffaec.storage.files import protect
 
 
@@ -30,9 +31,9 @@ def _settings(options: argparse.Namespace) -> dict[str, Any]:
     with blaming(options.model):
         engine = open_engine(options.model, options.comfort_noise)
         if options.noise_reduction is not None:
-            engine.set_noise_reduction(options.noise_reduction)
+            (Linear(engine) if options.linear else engine).set_noise_reduction(options.noise_reduction)
     pcm = recordings.Pcm(options.raw_rate, options.raw_format, options.raw_channels) if options.raw_rate else None
-    same = ("model", "comfort_noise", "plot", "mic_track", "far_track", "shift_ms", "causal")
+    same = ("model", "comfort_noise", "plot", "mic_track", "far_track", "shift_ms", "causal", "linear")
     renamed = {"mic_channels": options.mic_channel, "far_channels": options.far_channel, "pcm": pcm}
     return {name: getattr(options, name) for name in same} | renamed | {"noise_reduction_db": options.noise_reduction}
 

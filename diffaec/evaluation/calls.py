@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from diffaec.audio.excerpts import rate_of
 from diffaec.config import SAMPLE_RATE
@@ -20,7 +19,7 @@ from diffaec.corpora.calls import NEAR_END_ONLY as NEAR_END_ONLY
 from diffaec.corpora.calls import SCENARIOS as SCENARIOS
 from diffaec.errors import FileError
 from diffaec.scenes.mixing import Scenes
-from diffaec.scenes.recorded_scenes import signals_of
+from diffaec.scenes.recorded_scenes import all_signals_of, signals_of
 from diffaec.training import digest
 
 FULL_BAND = 48000
@@ -40,6 +39,7 @@ class Call:
     echo: np.ndarray | None = None
     rate: int = SAMPLE_RATE
     side: np.ndarray | None = None  # of a stereo far end, whose left and right are far + side and far - side
+    microphones: np.ndarray | None = None  # (microphones, time) if there are several; `mic` is the first
 
     def played(self, channels: int) -> np.ndarray:
         """The far end (time,), or (2, time)."""
@@ -47,7 +47,8 @@ class Call:
         return self.far if channels == 1 else np.stack([self.far + side, self.far - side])
 
     def cut(self, start: int, samples: int) -> "Call":
-        signals = {name: value[start:][:samples] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        part = np.s_[..., start : start + samples]
+        signals = {name: value[part] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return dataclasses.replace(self, **signals)  # type: ignore[arg-type]
 
 
@@ -113,10 +114,10 @@ def from_files(
 
 def _item(items: Any, index: int) -> Call:
     item = items[index]
-    echo = item.get("echo") if isinstance(item, dict) else None
-    mic, far, near = signals_of(item)
-    echo = None if echo is None else torch.as_tensor(echo).float().numpy(force=True).reshape(mic.shape)
-    return _with_scenario(Call(str(index), None, mic, far, near, echo))
+    (mic, far, near), has_echo = all_signals_of(item), isinstance(item, dict) and item.get("echo") is not None
+    echo = signals_of(item | {"mic": item["echo"]})[0] if has_echo else None
+    first, microphones = (mic[0], mic) if mic.ndim > 1 else (mic, None)
+    return _with_scenario(Call(str(index), None, first, far, near, echo, microphones=microphones))
 
 
 def call_set(

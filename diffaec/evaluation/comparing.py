@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 
 from diffaec.corpora.corpus import Folders
 from diffaec.corpora.demo_corpus import FOR_THE_DEMO, write_demo_corpus
@@ -23,7 +24,6 @@ from diffaec.evaluation import held_out, results, summary, tables
 from diffaec.evaluation.calls import call_set
 from diffaec.evaluation.runs import Job, train_all
 from diffaec.evaluation.scoring import Scorer, Scores
-from diffaec.models.canceller import Canceller
 from diffaec.models.own_parts import copy_of
 from diffaec.training.data import Data
 from diffaec.training.log import troubles
@@ -40,13 +40,14 @@ class Comparison(Scores):
 
     Attributes:
         models: for each variant, the trained model of each seed.
-        curves: likewise its validations, each with "step", "seconds", "loss", "filter_erle" and "output_erle".
+        curves: likewise its validations, each with "step", "seconds", "loss", "output_erle" and, for a canceller,
+            "filter_erle".
         folders: likewise its run's folder.
         notes: what was trained and scored, and any warnings, as they stand above the table in table.md.
         effects: with several varied keys, the two variants whose difference is each effect of the table.
     """
 
-    models: dict[str, list[Canceller]] = field(default_factory=dict)
+    models: dict[str, list[Any]] = field(default_factory=dict)
     curves: dict[str, list[list[dict[str, float]]]] = field(default_factory=dict)
     folders: dict[str, list[Path]] = field(default_factory=dict)
     notes: str = ""
@@ -68,7 +69,7 @@ class Comparison(Scores):
         for axes, (key, label) in zip(figure.subplots(1, len(CURVES)), CURVES.items(), strict=True):
             for index, (variant, seeds) in enumerate(self.curves.items()):
                 for number, curve in enumerate(seeds):
-                    points = np.array([(at[against], at[key]) for at in curve]).reshape(-1, 2)
+                    points = np.array([(at[against], at.get(key, np.nan)) for at in curve]).reshape(-1, 2)
                     axes.plot(*points.T, ".-", color=f"C{index}", alpha=0.7, label=None if number else variant)
             axes.set(xlabel="steps" if against == "step" else "seconds of training", ylabel=label)
         axes.legend()
@@ -147,15 +148,15 @@ def _recipes(
     return found
 
 
-def _own_model(model: Any, seed: int) -> Canceller | None:
+def _own_model(model: Any, seed: int) -> nn.Module | None:
     """A function makes new weights for each seed. A model is copied, so that every run starts from it."""
     if model is None:
         return None
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        made = copy_of(model) if isinstance(model, Canceller) else model()
-    if not isinstance(made, Canceller):
-        raise TypeError(f"expected each model to be a diffaec.Canceller or to make one, got {type(made).__name__}")
+        made = copy_of(model) if isinstance(model, nn.Module) else model()
+    if not isinstance(made, nn.Module):
+        raise TypeError(f"expected each model to be a torch module or to make one, got {type(made).__name__}")
     return made
 
 
@@ -185,7 +186,7 @@ def compare(
     data: Any = None,
     calls: Any = None,
     speech: PathName | None = None,
-    models: Mapping[str, Canceller | Callable[[], Canceller]] | None = None,
+    models: Mapping[str, nn.Module | Callable[[], nn.Module]] | None = None,
     seeds: int = 3,
     steps: int | None = None,
     seconds: float | None = None,
@@ -202,7 +203,8 @@ def compare(
         data: a folder of speech and rooms from which calls are simulated, or "demo".
         calls: a folder or Dataset. With `data`, the calls to score on. Without, those to train on and to hold out.
         speech: talkers for a folder's far-end-only calls.
-        models: your own by their labels, which are then variants: each a canceller, or a function that makes one.
+        models: your own by their labels, which are then variants: each a canceller, any other module that `train`
+            takes, or a function that makes one.
         seeds: how many times each variant is trained.
         steps: the budget of each run, over all its stages; by default its recipe's.
         seconds: or the budget as training time, without validation and the first step, which may compile.

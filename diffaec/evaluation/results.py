@@ -8,11 +8,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from diffaec import __version__
 from diffaec.evaluation import tables
 from diffaec.evaluation.scoring import Scorer
 from diffaec.evaluation.systems import as_system
-from diffaec.models.canceller import Canceller
 from diffaec.progress import say
 from diffaec.storage.files import atomic_write, writing
 from diffaec.training import digest
@@ -27,7 +28,7 @@ def digest_of(scorer: Scorer) -> str:
     return digest.of_code(digests) if digests else ""
 
 
-def scores_of(aec: Canceller, folder: Path, scorer: Scorer, calls_digest: str) -> list[dict[str, Any]]:
+def scores_of(aec: nn.Module, folder: Path, scorer: Scorer, calls_digest: str) -> list[dict[str, Any]]:
     """A row for each call. Those in the run's `folder` serve if nothing that they depend on has changed."""
     key = {
         "weights": digest.of_weights(aec.state_dict()),

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch import nn
 
 from diffaec.corpora.corpus import Folders
-from diffaec.models.canceller import Canceller
+from diffaec.models.own_parts import cancellers_in
 from diffaec.progress import shown
 from diffaec.storage.files import writing
 from diffaec.training import loop
@@ -26,7 +27,7 @@ from diffaec.training.recipe import Recipe
 class Job:
     variant: str
     recipe: Recipe
-    model: Canceller | None  # a user's, in place of the one that the recipe names
+    model: nn.Module | None  # a user's, in place of the one that the recipe names
     data: Folders | Data
     out: Path
 
@@ -43,16 +44,17 @@ class _LogFile(io.StringIO):
             return file.write(text)
 
 
-def _train(job: Job, device: str) -> tuple[Canceller, Progress]:
+def _train(job: Job, device: str) -> tuple[nn.Module, Progress]:
     """The weights that validated best. A run with any other key, such as another budget, would not compare."""
     with redirect_stdout(_LogFile(job.out / "trainer.log")):
         run = loop.train(job.recipe, job.data, job.out, Workers(choose_device(device)), job.model, exactly=True)
     load_best(job.out, run.average)
-    run.average.comfort_noise = True
+    for aec in cancellers_in(run.average):
+        aec.comfort_noise = True
     return run.average.cpu(), run.progress
 
 
-def _on_a_free_device(job: Job, devices: "queue.Queue[str]") -> tuple[Canceller, Progress]:
+def _on_a_free_device(job: Job, devices: "queue.Queue[str]") -> tuple[nn.Module, Progress]:
     device = devices.get()
     try:
         return _train(job, device)
@@ -60,7 +62,7 @@ def _on_a_free_device(job: Job, devices: "queue.Queue[str]") -> tuple[Canceller,
         devices.put(device)
 
 
-def train_all(jobs: Sequence[Job], devices: Sequence[str]) -> list[tuple[Canceller, Progress]]:
+def train_all(jobs: Sequence[Job], devices: Sequence[str]) -> list[tuple[nn.Module, Progress]]:
     """With several devices, each has a process that takes the next run when it is free. "cpu" may be named twice."""
     if len(devices) == 1:
         return [_train(job, devices[0]) for job in shown(jobs, "training", "run")]

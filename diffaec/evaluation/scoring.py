@@ -130,7 +130,8 @@ def score(
     in its run's folder was trained on it and `split` is not "train".
 
     Args:
-        calls: a folder; scenes; or a Dataset of (mic, far, near) at 16 kHz, or of dicts that may also have "echo".
+        calls: a folder; scenes; or a Dataset of (mic, far, near) at 16 kHz, or of dicts that may also have "echo"
+            and "sample_rate". Of several microphones (microphones, time), a canceller or a function gets the first.
         systems: by their labels. Each is a shipped name, a model file, a module, a function of two arrays, "aec3",
             "speex", "none", or a folder of another system's outputs. By default the default model.
         split: only a folder's "train", "valid" or "test" calls.

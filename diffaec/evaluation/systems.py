@@ -1,6 +1,7 @@
 """Everything that can be scored, behind one interface."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from diffaec.evaluation.outputs import Outputs
 from diffaec.live.stream import StreamBase
 from diffaec.models.canceller import Canceller, Output
 from diffaec.models.model_file import load
-from diffaec.models.own_parts import for_inference, with_config
+from diffaec.models.own_parts import cancellers_in, for_inference, run_pipeline, with_config
 from diffaec.runtime import Stream
 from diffaec.storage.shipped import SHIPPED
 
@@ -73,12 +74,23 @@ def _of_file(path: str | os.PathLike[str]) -> System:
     return System(process, model, engine == "torch")
 
 
+def _through_pipeline(module: nn.Module, call: Call) -> torch.Tensor:
+    if call.rate != SAMPLE_RATE and "sample_rate" not in inspect.signature(module.forward).parameters:
+        raise ValueError(
+            f"these calls are at {call.rate} Hz: give {type(module).__name__}.forward an argument sample_rate, "
+            "or score with rate=16000"
+        )
+    like, mic = next(module.parameters(), torch.zeros(0)), call.mic if call.microphones is None else call.microphones
+    options = {} if call.rate == SAMPLE_RATE else {"sample_rate": call.rate}
+    return run_pipeline(module, torch.tensor(mic[None]).to(like), torch.tensor(call.far[None]).to(like), **options)[0]
+
+
 def _of_module(module: nn.Module) -> System:
     module = for_inference(module)
-    like = next(module.parameters(), torch.zeros(0))
+    for inner in cancellers_in(module):
+        inner.fuse = False  # each batch has a shape of its own
     if not isinstance(aec := module, Canceller):
-        return System(lambda call: module(*(torch.from_numpy(signal).to(like) for signal in (call.mic, call.far))))
-    aec.fuse = False  # each batch has a shape of its own
+        return System(functools.partial(_through_pipeline, module))
     return System(
         lambda call: _streamed(_suited(aec, call.side is not None).stream(call.rate, hold_ms=0), call),
         lambda: aec,

@@ -22,7 +22,8 @@ class Calls(Protocol):
     def fix_hold(self) -> None:
         """Let it grow no more, until the next `begin`."""
 
-    def set_noise_reduction(self, db: float) -> None: ...
+    def follow_engine(self) -> None:
+        """Take on its noise reduction, which has changed."""
 
     def far_wanted(self, samples: int) -> int:
         """How long the far end is for so many samples of the microphone, give or take the settings' `slack`."""

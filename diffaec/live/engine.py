@@ -4,6 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from diffaec import layout
+
 Arrays = dict[str, np.ndarray]
 
 
@@ -52,3 +54,28 @@ class Engine(Protocol):
 
     def run(self, mic: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.results(mic, far)[:2]
+
+
+class Linear:
+    """An engine whose result is the linear filter's error. That is a block late too, so the latency is the same."""
+
+    noise_reduction_db = None
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._engine, name)
+
+    def set_noise_reduction(self, db: float) -> None:
+        raise ValueError("the linear filter's error has no noise reduction to set")
+
+    def reconfigured(self, **changes: Any) -> "Linear | None":
+        changed = self._engine.reconfigured(**changes)
+        return None if changed is None else Linear(changed)
+
+    def results(self, mic: np.ndarray, far: np.ndarray, blocks: np.ndarray | None = None) -> Results:
+        before = self._engine.peek(layout.ERROR.name).copy()
+        error = self._engine.results(mic, far, blocks).error
+        late = np.concatenate([before, error], -1)[:, : error.shape[-1]]
+        return Results(late, error, late)

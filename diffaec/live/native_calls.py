@@ -43,6 +43,7 @@ class _Stream:
         weakref.finalize(self, library().diffaec_stream_free, self.pointer).atexit = False
         self.call = library().diffaec_stream_call(self.pointer)
         engine.configure(self.call)
+        library().diffaec_linear_output(self.call, settings.is_linear)
 
 
 def _for_c(samples: np.ndarray) -> np.ndarray:
@@ -76,8 +77,7 @@ class NativeCalls:
         for stream in self._streams:
             self._c.diffaec_stream_fix_hold(stream.pointer)
 
-    def set_noise_reduction(self, db: float) -> None:
-        self._engine.set_noise_reduction(db)
+    def follow_engine(self) -> None:
         for stream in self._streams:
             self._engine.configure(stream.call)
 

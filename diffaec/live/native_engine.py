@@ -29,6 +29,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments, as
     "call_free": (None, _POINTER),
     "call_bytes": (_SIZE, _POINTER),
     "comfort_noise": (None, _POINTER, _INT),
+    "linear_output": (None, _POINTER, _INT),
     "noise_reduction": (_INT, _POINTER, ctypes.c_double),
     "process": (None, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),
     "process_in_detail": (None, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _POINTER, _SIZE),  # in call.h

@@ -4,7 +4,7 @@ import copy
 import json
 import logging
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from diffaec.dsp import states
 from diffaec.dsp.replaceable import replacing
 from diffaec.errors import PathName
 from diffaec.fast.for_onnx import onnx_replacements
-from diffaec.fast.pairs import Pair
+from diffaec.fast.pairs import AsPairs, Pair
 from diffaec.live.onnx_engine import EXPORT_FILE, SETTING, OnnxEngine
 from diffaec.live.torch_engine import TorchEngine
 from diffaec.models.canceller import Canceller
@@ -39,8 +39,8 @@ class _RealStep(nn.Module):
     def forward(self, mic: Tensor, far: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
         aec, setting = copy.copy(self.aec), state[len(states.real_parts(self.template)) :]
         if setting:
-            vars(aec)["_noise_reduction_db"], state = setting[0], state[:-1]  # the attribute takes only numbers
-        with replacing(self.replacements):
+            aec.noise_reduction_db, state = cast(float, setting[0]), state[:-1]
+        with replacing(self.replacements), AsPairs():
             out, after = aec.step(mic, far, states.from_real_parts(self.template, state, Pair))
         # Copies, since ONNX wants a name of its own for each output.
         return tuple(tensor.clone() for tensor in (out.near, out.mask, *states.real_parts(after).values(), *setting))

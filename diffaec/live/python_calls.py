@@ -49,8 +49,8 @@ class PythonCalls:
     def fix_hold(self) -> None:
         self._may_hold = False
 
-    def set_noise_reduction(self, db: float) -> None:
-        self._engine.set_noise_reduction(db)
+    def follow_engine(self) -> None:
+        pass
 
     def far_wanted(self, samples: int) -> int:
         settings, taken = self._settings, self._lines.count("taken")

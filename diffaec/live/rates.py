@@ -37,7 +37,7 @@ class _HighBand:
 
     def __init__(self, settings: Settings, lines: Lines) -> None:
         self._lines, hop = lines, high_band.hop_at(settings.rate, settings.path_latency)
-        self._band = high_band.HighBand(settings.rate, passed(settings.rate, hop))
+        self._band = high_band.HighBand(settings.rate, passed(settings.rate, hop), gated=not settings.is_linear)
         self._names = {name: f"high_band.{name}" for name in self._band.initial_state(1)}
         lines |= {self._names[name]: array for name, array in self._band.initial_state(lines.calls).items()}
         lines.add("phase", 1)

@@ -24,15 +24,22 @@ class Settings:
     far_channels: int
     hold_ms: float | None  # None lets the stream hold the microphone as far as it finds necessary
     queue_seconds: float
+    output: str = "near"
 
     def __post_init__(self) -> None:
         for name in ("rate", "far_rate"):
             object.__setattr__(self, name, checked_rate(getattr(self, name)))
+        if self.output not in ("near", "linear"):
+            raise ValueError(f'output must be "near" or "linear", got {self.output!r}')
         if self.hold_ms is not None and not 0 <= self.hold_ms <= LONGEST_HOLD_MS:
             raise ValueError(f"hold_ms must be from 0 to {LONGEST_HOLD_MS}, got {self.hold_ms!r}")
         if not 0 < self.queue_seconds < math.inf:
             raise ValueError(f"queue_seconds must be above 0, got {self.queue_seconds!r}")
         object.__setattr__(self, "queue_seconds", min(self.queue_seconds, LONGEST_QUEUE_SECONDS))
+
+    @property
+    def is_linear(self) -> bool:
+        return self.output == "linear"
 
     @property
     def slack(self) -> int:

@@ -4,7 +4,7 @@ import math
 import threading
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from diffaec.config import SAMPLE_RATE
 from diffaec.errors import FileError, PathName
 from diffaec.live import formats, stream_state
 from diffaec.live.calls import Calls
-from diffaec.live.engine import Arrays, Engine
+from diffaec.live.engine import Arrays, Engine, Linear
 from diffaec.live.native_calls import SHORT, NativeCalls
 from diffaec.live.native_engine import NativeEngine
 from diffaec.live.python_calls import PythonCalls
@@ -51,21 +51,24 @@ class StreamBase:
         far_rate: int | None = None,
         far_channels: int | None = None,
         noise_reduction_db: float | None = None,
+        output: str = "near",
     ) -> None:
-        if noise_reduction_db is not None:
-            engine.set_noise_reduction(noise_reduction_db)
         channels = engine.far_channels if far_channels is None else far_channels
         engine, far_rate = _for_channels(engine, channels), sample_rate if far_rate is None else far_rate
-        self._settings = settings = Settings(engine.block, sample_rate, far_rate, int(channels), hold_ms, queue_seconds)
+        settings = Settings(engine.block, sample_rate, far_rate, int(channels), hold_ms, queue_seconds, output)
+        self._settings = settings
         self.engine, self.sample_rate, self._idle_latency = engine.name, settings.rate, settings.latency
         self.far_rate, self.far_channels = settings.far_rate, settings.far_channels
         native = NativeCalls(engine, settings) if isinstance(engine, NativeEngine) else None
+        engine = cast(Engine, Linear(engine)) if settings.is_linear else engine
         self._calls: Calls = native or PythonCalls(engine, settings)
         self._engine, self._cold_lines = engine, self._calls.get()[0]
         self._batch: tuple[int, ...] | None = None
         self._shortcut = native if (self.far_rate, channels) == (self.sample_rate, 1) else None
         self._playing, self._has_dropped = threading.Lock(), False
         self._last: Any = np.zeros(0, engine.dtype)  # a chunk of the microphone, for its kind
+        if noise_reduction_db is not None:
+            self.noise_reduction_db = noise_reduction_db
 
     @property
     def latency(self) -> int:
@@ -76,13 +79,14 @@ class StreamBase:
     def noise_reduction_db(self) -> float | None:
         """The most by which the room is lowered. Set it between two chunks; it holds for all calls, also after a reset.
 
-        A model with one result has None, and refuses a number.
+        With one result, or with the linear output, it is None, and a number is refused.
         """
         return self._engine.noise_reduction_db
 
     @noise_reduction_db.setter
     def noise_reduction_db(self, db: float) -> None:
-        self._calls.set_noise_reduction(db)
+        self._engine.set_noise_reduction(db)
+        self._calls.follow_engine()
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         raise TypeError("a stream cannot be copied or pickled: load its state_dict() into a new one")

@@ -213,20 +213,14 @@ class Canceller(WithConstants):
         out = out._replace(near=out.near[..., late], error=out.error[..., :time], echo=out.echo[..., :time])
         return out._replace(echo_only=out.echo_only[..., late]) if details else out
 
-    def stream(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        hold_ms: float | None = None,
-        *,
-        far_rate: int | None = None,
-        noise_reduction_db: float | None = None,
-    ) -> "Stream":
-        """A stream on this model's device, with the arguments and methods of `diffaec.runtime.Stream`."""
+    def stream(self, sample_rate: int = SAMPLE_RATE, hold_ms: float | None = None, **settings: Any) -> "Stream":
+        """A stream on this model's device, like `diffaec.runtime.Stream`. It runs a copy in eval mode.
+
+        `settings` are `far_rate`, `far_channels`, `noise_reduction_db`, `output` and `queue_seconds`.
+        """
         from diffaec.live.torch_engine import Stream
 
-        return Stream(
-            self, sample_rate=sample_rate, hold_ms=hold_ms, far_rate=far_rate, noise_reduction_db=noise_reduction_db
-        )
+        return Stream(self, sample_rate=sample_rate, hold_ms=hold_ms, **settings)
 
     def save(self, path: PathName) -> None:
         """Write weights, config and format version to one safetensors file, which `diffaec.load` reads."""

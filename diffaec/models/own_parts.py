@@ -13,6 +13,7 @@ from diffaec.dsp import states
 from diffaec.models.canceller import Canceller
 
 PROBE_BLOCKS = 60
+SWITCHES = ("comfort_noise", "detach_filter", "fuse", "recompute_blocks")  # of a canceller; the trainer sets them
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -27,6 +28,26 @@ def copy_of(model: Model, shared: Iterable[Tensor] = ()) -> Model:
 def for_inference(model: Model) -> Model:
     """A copy in eval mode that shares the weights. Running it leaves the user's mode, buffers and attributes alone."""
     return copy_of(model, model.parameters()).eval()
+
+
+def cancellers_in(model: nn.Module) -> list[Canceller]:
+    return [part for part in model.modules() if isinstance(part, Canceller)]
+
+
+def run_pipeline(model: nn.Module, mic: Tensor, far: Tensor, **options: Any) -> Tensor:
+    """The result (calls, time) of any module, for `mic` (calls, time) or (calls, microphones, time).
+
+    `far` is (calls, time). With several microphones the module gets it as (calls, 1, time), as a canceller takes it.
+    """
+    result = model(mic, far[:, None] if mic.ndim > far.ndim else far, **options)
+    result = getattr(result, "near", result)
+    if not isinstance(result, Tensor) or result.shape != far.shape:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(
+            f"expected {type(model).__name__} to return one waveform for each call, of shape {tuple(far.shape)}, "
+            f"or something with that as its `near`; got {found}"
+        )
+    return result
 
 
 def with_config(aec: Canceller, **changes: Any) -> Canceller | None:

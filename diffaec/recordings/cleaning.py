@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -14,9 +13,8 @@ from diffaec.audio.writing import check_output, write_like
 from diffaec.config import SAMPLE_RATE
 from diffaec.extras import optional
 from diffaec.layout import CHANCE, PEAK
-from diffaec.live.choice import as_engine
-from diffaec.live.engine import Engine
-from diffaec.recordings import passes, route, spectra
+from diffaec.live.engine import Engine, Linear
+from diffaec.recordings import passes, route, second_stage, spectra
 from diffaec.recordings.alignment import Alignment, Piece, align
 from diffaec.recordings.audit import CELL, Audit, Stretch
 from diffaec.recordings.matches import Match, Matcher
@@ -133,19 +131,20 @@ def _warnings(
 
 
 def clean(
-    aec: Any,
+    engine: Engine,
     mic_track: Track,
     far_track: Track,
     output: Path,
     plot: Path | None = None,
     shift_ms: float | None = None,
     causal: bool = False,
+    network: second_stage.Network | None = None,
 ) -> Report:
     """Write the microphone without the far end's echo to `output`. On any failure nothing is written.
 
-    `aec` is an engine or a `Canceller`.
+    A `network` works on the engine's result, which is then the linear filter's error.
     """
-    began, engine, channels = time.perf_counter(), as_engine(aec), len(mic_track.channels)
+    began, channels = time.perf_counter(), len(mic_track.channels)
     check_output(output, mic_track)
     if plot:
         optional("matplotlib", "a plot")
@@ -179,7 +178,10 @@ def clean(
         if far.power >= SILENT_POWER and far.share_outside(1) > TRUE_STEREO:
             engine = engine.reconfigured(far_channels=2) or engine
         fars = _as_played(far, applied, engine.far_channels, keep_dc=causal)
-        near, echo_only = _cancel(engine, mic.channels(keep_dc=causal), fars, mic.samples, first_echo, new_spool, bar)
+        mics = mic.channels(keep_dc=causal)
+        near, echo_only = _cancel(engine, mics, fars, mic.samples, first_echo, new_spool, bar)
+        if network:
+            near = second_stage.enhance(network, near.read, mics, fars, mic.samples, new_spool())
 
         audit, timeline = Audit(new_spool), Timeline(-(-mic.samples // HOP) + 1, HOP)
 
@@ -197,7 +199,8 @@ def clean(
             watch,
             bar,
         )
-        result = Tap(at_own_rate(pieces, mic, far, applied, new_spool), channels)
+        is_gated = bool(network) or not isinstance(engine, Linear)
+        result = Tap(at_own_rate(pieces, mic, far, applied, new_spool, is_gated), channels)
         for done in range(0, mic.frames, CHUNK):
             writer.write(result.read(min(CHUNK, mic.frames - done)))
 

@@ -32,7 +32,12 @@ def _aligned(powers: Spool, applied: Alignment, frames: np.ndarray, hop: float) 
 
 
 def at_own_rate(
-    nears: Iterable[np.ndarray], mic: Recording, far: Recording, applied: Alignment, new_spool: Callable[[int], Spool]
+    nears: Iterable[np.ndarray],
+    mic: Recording,
+    far: Recording,
+    applied: Alignment,
+    new_spool: Callable[[int], Spool],
+    gated: bool,
 ) -> Iterator[np.ndarray]:
     """The finished output, from chunks (frames, channels) of the result at 16 kHz. Above that rate it never ends."""
     rate, count = mic.track.rate, len(mic.dc)
@@ -45,8 +50,8 @@ def at_own_rate(
         return soxr.resample(soxr.resample(signal, rate, SAMPLE_RATE), SAMPLE_RATE, rate)
 
     hop = high_band.hop_at(rate)
-    band, powers = high_band.HighBand(rate, high_band.passed_by(round_trip, hop)), new_spool(len(high_band.EDGES))
-    _far_powers(band, far, rate, powers)
+    band = high_band.HighBand(rate, high_band.passed_by(round_trip, hop), gated=gated)
+    _far_powers(band, far, rate, powers := new_spool(len(high_band.EDGES)))
     lead, size, state = high_band.BEHIND * hop, high_band.MOST_FRAMES * hop, band.initial_state(count)
     heard, late = Tap(mic.chunks(), count), Tap(itertools.chain([np.zeros((lead, count), np.float32)], lower), count)
     held = np.zeros((count, hop), np.float32)  # what is to be added to the next hop of the result

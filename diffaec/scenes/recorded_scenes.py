@@ -8,28 +8,39 @@ from typing import Any
 import numpy as np
 import torch
 
+from diffaec.config import SAMPLE_RATE, checked_rate
 from diffaec.corpora.calls import Call
 from diffaec.corpora.clean_speech import without_noise
 from diffaec.corpora.corpus import Recordings
 from diffaec.corpora.skipping import first_readable
 from diffaec.errors import FileError, PathName
+from diffaec.models.other_rates import resample
 from diffaec.scenes.mixing import Dice, Scenes, normalise, rms, turns, varied_excerpts
 
 SIGNALS = ("mic", "far", "near")
 
 
-def signals_of(item: Any) -> list[np.ndarray]:
-    """An item's microphone, far end and talker, each (time,)."""
+def all_signals_of(item: Any, rate: int = SAMPLE_RATE) -> list[np.ndarray]:
+    """An item's microphone (time,) or (microphones, time), far end and talker, at 16 kHz. A dict may give its rate."""
     if isinstance(item, dict):
-        item = [item.get(name) for name in SIGNALS]
+        item, rate = [item.get(name) for name in SIGNALS], checked_rate(item.get("sample_rate", rate))
     if len(item := list(item)[: len(SIGNALS)]) != 3 or any(signal is None for signal in item):
         raise ValueError("expected each call to be (mic, far, near)")
-    signals = [torch.as_tensor(signal).detach().squeeze() for signal in item]
-    if any(signal.shape != signals[0].shape or signal.ndim != 1 or not len(signal) for signal in signals):
-        raise ValueError(f"expected mic, far and near of one shape (time,), got {[tuple(s.shape) for s in signals]}")
+    mic, far, near = signals = [torch.as_tensor(signal).detach().squeeze() for signal in item]
+    if not mic.shape[-1:] == far.shape == near.shape or far.ndim != 1 or mic.ndim > 2 or not mic.numel():
+        raise ValueError(
+            "expected mic, far and near of one shape (time,), or mic as (microphones, time); "
+            f"got {[tuple(signal.shape) for signal in signals]}"
+        )
     if not all(signal.is_floating_point() for signal in signals):
         raise ValueError(f"expected floating-point calls with full scale at 1.0, got {signals[0].dtype}")
-    return [signal.float().numpy(force=True) for signal in signals]
+    signals = [signal.float().cpu() for signal in signals]
+    return [(signal if rate == SAMPLE_RATE else resample(signal, rate, SAMPLE_RATE)).numpy() for signal in signals]
+
+
+def signals_of(item: Any) -> list[np.ndarray]:
+    """Likewise, but each is (time,): of several microphones, the first."""
+    return [np.atleast_2d(signal)[0] for signal in all_signals_of(item)]
 
 
 @dataclass

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -34,18 +35,20 @@ class Progress:
     curve: list[dict[str, float]] = field(default_factory=list)  # each validation's step, seconds and scores
     mixer: int = 1  # the `mixing.REVISION` that made the scenes of `best_loss`
     written: list[str] = field(default_factory=list)  # the digest of each model that has been the best, in order
+    unreached: list[str] = field(default_factory=list)  # the trainable weights that got no gradient
 
 
 @dataclass
 class Run:
-    aec: Canceller
-    average: Canceller  # the running average of the weights, which is what is validated and saved
+    aec: Any  # a canceller, or any other module
+    average: Any  # the running average of the weights, which is what is validated and saved
     optimizer: torch.optim.Optimizer
     carry: Carry
     progress: Progress
+    loss: torch.nn.Module = field(default_factory=torch.nn.Module)  # a user's, if it has weights to train
 
 
-def best_name(aec: Canceller) -> str:
+def best_name(aec: Any) -> str:
     """A model file; or, where that could not rebuild the model, its state_dict."""
     return BEST_MODEL if can_be_rebuilt(aec) else BEST_WEIGHTS
 
@@ -57,7 +60,7 @@ def save_best(out: Path, aec: Canceller) -> None:
         BEST_FILES[BEST_WEIGHTS].write(out / BEST_WEIGHTS, states.to_arrays(aec.state_dict()), {})
 
 
-def load_best(out: Path, aec: Canceller) -> None:
+def load_best(out: Path, aec: torch.nn.Module) -> None:
     name = best_name(aec)
     aec.load_state_dict(states.to_tensors(BEST_FILES[name].read(out / name)[0]))
 
@@ -73,6 +76,7 @@ def stored_best(out: Path, name: str) -> str | None:
 def save_checkpoint(path: Path, run: Run, recipe: Recipe, workers: Workers) -> None:
     """Every worker must call this, since each carries scenes of its own. The first writes."""
     tensors = run.aec.state_dict(prefix="model.") | run.average.state_dict(prefix="average.")
+    tensors |= run.loss.state_dict(prefix="loss.")
     for index, moments in run.optimizer.state_dict()["state"].items():
         tensors |= {f"optimizer.{index}.{name}": value for name, value in moments.items()}
     for name, leaf in states.real_parts(run.carry, "carry").items():
@@ -93,6 +97,7 @@ def restore_checkpoint(path: Path, run: Run, workers: Workers) -> None:
     try:
         run.aec.load_state_dict(states.under("model.", tensors))
         run.average.load_state_dict(states.under("average.", tensors))
+        run.loss.load_state_dict(states.under("loss.", tensors))
         stored = run.optimizer.state_dict()
         moments = {index: states.under(f"optimizer.{index}.", tensors) for index in stored["param_groups"][0]["params"]}
         run.optimizer.load_state_dict(stored | {"state": {index: m for index, m in moments.items() if m}})

@@ -5,22 +5,26 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from torch import nn
 from torch.utils.data import TensorDataset
 
+from diffaec.config import SAMPLE_RATE
 from diffaec.corpora.calls import Call, Calls, find_calls
 from diffaec.corpora.corpus import Corpus, Folders, Recordings, Rooms, speech_of
 from diffaec.corpora.skipping import describe_skipped
 from diffaec.errors import FileError
+from diffaec.models.canceller import Canceller
 from diffaec.progress import shown
 from diffaec.scenes.mixing import Dice, Scenes
-from diffaec.scenes.recorded_scenes import RecordedScenes, signals_of
+from diffaec.scenes.recorded_scenes import SIGNALS, RecordedScenes, all_signals_of, signals_of
 from diffaec.training import digest
+from diffaec.training.objective import WaveformLoss
 from diffaec.training.recipe import Recipe
 from diffaec.training.start import scene_source
-from diffaec.training.whole_calls import WholeCalls
+from diffaec.training.whole_calls import WholeCalls, further_items
 
 Source = Callable[[Dice], Scenes]
 PROBED_CALLS = 9  # of a Dataset, to know it by and to find its typical length
@@ -157,11 +161,28 @@ def _from_source(source: Source) -> Data:
     return Data(source, source, parts, earlier_digest=f"{type(source).__name__} {_earlier_digest(files)}")
 
 
-def from_objects(calls: Any, holds_out: bool = True) -> Data:
+@dataclass
+class _AtRate:
+    """A Dataset whose calls have another rate than 16 kHz."""
+
+    items: Any
+    rate: int
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: int) -> Any:
+        signals = all_signals_of(item := self.items[index], self.rate)
+        if isinstance(item, dict):
+            return item | dict(zip(SIGNALS, signals, strict=True)) | {"sample_rate": SAMPLE_RATE}
+        return (*signals, *item[len(SIGNALS) :])
+
+
+def from_objects(calls: Any, holds_out: bool = True, rate: int = SAMPLE_RATE) -> Data:
     """A source of scenes; or a Dataset, which validates on every tenth call if it `holds_out` any."""
     if callable(calls):
         return _from_source(calls)
-    items = as_items(calls)
+    items = as_items(calls) if rate == SAMPLE_RATE else _AtRate(as_items(calls), rate)
     everything = range(len(items))
     apart = everything[-1::-10] if holds_out and len(items) > 1 else range(0)
     train = RecordedScenes(items, indices=[index for index in everything if index not in apart])
@@ -169,6 +190,28 @@ def from_objects(calls: Any, holds_out: bool = True) -> Data:
     samples, known_by = int(np.median([len(signals_of(item)[0]) for item in _probed(items)])), _digest_of_items(items)
     valid = RecordedScenes(items, indices=apart or everything)
     return Data(train, valid, {f"Dataset of {len(items)} calls": known_by}, summary, samples, known_by)
+
+
+def as_whole_calls(source: Data, recipe: Recipe, model: nn.Module, loss: WaveformLoss | None) -> Data:
+    """If the loss takes further items of a Dataset's calls, or a module their microphones; else `source` itself."""
+
+    def first(scenes: Any) -> Any:
+        return item if isinstance(scenes, RecordedScenes) and not isinstance(item := scenes.calls[0], Call) else None
+
+    if (item := first(source.train)) is None:
+        return source
+    further = further_items(item, loss) if loss else []
+    if not further and (isinstance(model, Canceller) or all_signals_of(item)[0].ndim == 1):
+        return source
+    what = "further items for the loss" if further else "several microphones"
+    if recipe.pool or recipe.behind:
+        raise ValueError(f"calls with {what} are taken whole, which rules out pool and behind")
+    if first(source.valid) is None:
+        raise ValueError(f"the calls have {what}, so `valid` must be a Dataset that has them too")
+    train, valid = (
+        WholeCalls(cast(RecordedScenes, scenes), further, recipe, model) for scenes in (source.train, source.valid)
+    )
+    return replace(source, train=train, valid=valid)
 
 
 def _probed(items: Any) -> list[Any]:

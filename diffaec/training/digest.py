@@ -14,6 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from diffaec.dsp import states
+from diffaec.models.canceller import Canceller
+from diffaec.models.own_parts import SWITCHES
 from diffaec.storage.tensor_file import checksum
 
 DEEPEST = 8  # levels of objects within objects
@@ -79,9 +81,8 @@ def _contents(thing: Any, with_tensors: bool) -> tuple[str, list[Any]] | None:
         held = [cell.cell_contents for cell in thing.__closure__ or () if cell != types.CellType()]
         return "function", [thing.__code__, thing.__defaults__, thing.__kwdefaults__, held, used]
     if isinstance(thing, nn.Module):
-        settings = {
-            name: value for name, value in vars(thing).items() if name not in _OF_EVERY_MODULE and name[0] != "_"
-        }
+        ignored = _OF_EVERY_MODULE.union(SWITCHES if isinstance(thing, Canceller) else ())
+        settings = {name: value for name, value in vars(thing).items() if name not in ignored and name[0] != "_"}
         tensors = [*thing.parameters(recurse=False), *thing.buffers(recurse=False)]
         return "module", [type(thing), settings, tensors, dict(thing.named_children())]
     if hasattr(thing, "__dict__"):

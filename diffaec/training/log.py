@@ -66,3 +66,5 @@ def troubles(progress: Progress) -> Iterator[str]:
         yield f"the trained model validates worse than the starting model: {losses}"
     if progress.skipped:
         yield f"{progress.skipped} of {progress.step} steps were skipped, since they were not finite"
+    if progress.unreached:
+        yield f"in its first steps no gradient reached these trainable weights: {', '.join(progress.unreached)}"

@@ -13,19 +13,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from diffaec.config import SAMPLE_RATE
 from diffaec.corpora.corpus import Folders
 from diffaec.dsp import states
 from diffaec.models.canceller import Canceller
-from diffaec.models.own_parts import copy_of
+from diffaec.models.own_parts import SWITCHES, cancellers_in, copy_of
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import GruPostfilter
-from diffaec.progress import shown
+from diffaec.progress import say, shown
 from diffaec.scenes.mixing import REVISION, Dice
 from diffaec.scenes.observed import FixedCanceller
 from diffaec.storage.files import atomic_write, writing
 from diffaec.training import digest
+from diffaec.training.capture import trained
 from diffaec.training.checkpoint import (
     CHECKPOINT,
     Progress,
@@ -37,23 +39,24 @@ from diffaec.training.checkpoint import (
     save_checkpoint,
     stored_best,
 )
-from diffaec.training.data import Data, Source, from_corpus
+from diffaec.training.data import Data, Source, as_whole_calls, from_corpus
 from diffaec.training.feed import Batch, Feed, as_batch
 from diffaec.training.folder import fetched, owning
-from diffaec.training.hardware import Workers, bfloat16_pays, usable_cores
-from diffaec.training.log import Log
+from diffaec.training.hardware import Workers, usable_cores, uses_bfloat16
+from diffaec.training.log import Log, troubles
 from diffaec.training.memory import check_memory
-from diffaec.training.objective import NetworkObjective, Objective, WaveformLoss
+from diffaec.training.objective import NetworkObjective, Objective, WaveformLoss, block_of, learning_part
+from diffaec.training.pipelines import PipelineObjective, for_pipeline
 from diffaec.training.recipe import BEST_MODEL, Recipe
 from diffaec.training.record import Record
 from diffaec.training.soap import Soap
 from diffaec.training.start import estimate_feature_statistics, first_model
 from diffaec.training.step import chunk_function, take_step
 from diffaec.training.tying import Tying
+from diffaec.training.unreached import WATCHED_STEPS, Unreached
 from diffaec.training.validation import validate
 from diffaec.training.whole_calls import WholeCallFeed, WholeCalls
 
-SWITCHES = ("comfort_noise", "detach_filter", "fuse", "recompute_blocks")
 TRAINING, VALIDATION, STATISTICS, DROPOUT = range(4)  # separate streams of random numbers
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "adam": partial(torch.optim.Adam, fused=True),
@@ -66,7 +69,7 @@ def train(
     source: Folders | Data,
     out: Path,
     workers: Workers,
-    model: Canceller | None = None,
+    model: nn.Module | None = None,
     loss: WaveformLoss | None = None,
     *,
     resume: bool = False,
@@ -76,6 +79,9 @@ def train(
 
     A `model` is trained in place of the recipe's, and a `loss` likewise. `Record.claim` explains the last two.
     """
+    if model is not None and not isinstance(model, Canceller):
+        recipe = for_pipeline(recipe)
+        source = as_whole_calls(source, recipe, model, loss) if isinstance(source, Data) else source
     stages = recipe.each_stage(out)
     if not any(stage.steps for stage, _ in stages):
         raise ValueError("steps must be at least 1")
@@ -105,16 +111,20 @@ def train(
 
 
 @contextmanager
-def _borrowed(model: Canceller) -> Iterator[None]:
-    """A user's model keeps its switches and its mode."""
-    switches = {name: getattr(model, name) for name in SWITCHES}
+def _borrowed(model: nn.Module) -> Iterator[None]:
+    """A user's model keeps its switches and its mode, and what was not frozen is not left so."""
+    switches = {aec: {name: getattr(aec, name) for name in SWITCHES} for aec in cancellers_in(model)}
+    weights = trained(model)
     modes = {part: part.training for part in model.modules()}
     try:
         if not model.training:  # in a model that is training, a part may have been frozen on purpose
             model.train()
         yield
     finally:
-        vars(model).update(switches)
+        for aec, values in switches.items():
+            vars(aec).update(values)
+        for weight in weights:
+            weight.requires_grad_()
         for part, mode in modes.items():
             part.training = mode
 
@@ -141,41 +151,49 @@ def _seed_torch(device: torch.device, *key: int) -> None:
     (torch.default_generator.manual_seed if device.type == "cpu" else torch.get_device_module(device).manual_seed)(seed)
 
 
-def _whole_scenes(aec: Canceller, recipe: Recipe, source: Source | WholeCalls, seed: list[int]) -> Batch:
-    block = aec.config.block
-    dice = Dice(seed, recipe.valid_scenes, recipe.scene_chunks * recipe.chunk_blocks * block, aec.stft.window.device)
+def _whole_scenes(objective: Objective, source: Source | WholeCalls, seed: list[int], device: torch.device) -> Batch:
+    recipe, block = objective.recipe, block_of(objective.aec)
+    dice = Dice(seed, recipe.valid_scenes, recipe.scene_chunks * recipe.chunk_blocks * block, device)
     return source.batch(dice) if isinstance(source, WholeCalls) else as_batch(source(dice), block, recipe.level)
 
 
-def _begin(aec: Canceller, recipe: Recipe, data: Data, objective: Objective, is_new: bool, workers: Workers) -> Run:
+def _begin(objective: Objective, data: Data, is_new: bool, workers: Workers) -> Run:
     """A run before its first step. A new network of the paper's first gets the statistics of its features."""
+    aec, recipe, loss = objective.aec, objective.recipe, learning_part(objective.own_loss)
     tying = Tying(aec.get_submodule("postfilter")) if recipe.tied else None
-    is_blank = isinstance(aec.postfilter, GruPostfilter) and not aec.postfilter.feature_mean.any()
-    if isinstance(aec, PaperCanceller) and is_blank and is_new:
-        estimate_feature_statistics(aec, _whole_scenes(aec, recipe, data.train, [STATISTICS, recipe.seed]))
+    is_papers = isinstance(aec, PaperCanceller) and isinstance(aec.postfilter, GruPostfilter)
+    if is_papers and is_new and not aec.postfilter.feature_mean.any():
+        scenes = _whole_scenes(objective, data.train, [STATISTICS, recipe.seed], workers.device)
+        estimate_feature_statistics(aec, scenes)
         if tying:
             tying.draw_weights(recipe.seed)
-    workers.take_from_the_first(aec.state_dict().values())
-    kind = OPTIMIZERS[recipe.optimizer]
-    optimizer = tying.optimizer(kind, aec) if tying else kind(aec.parameters())
+    both, kind = nn.ModuleList([aec, loss.to(workers.device)]), OPTIMIZERS[recipe.optimizer]
+    workers.take_from_the_first(both.state_dict().values())
+    optimizer = tying.optimizer(kind, both) if tying else kind(both.parameters())
     average = copy_of(aec).eval()
-    average.fuse = False  # validation has another batch shape, and is too rare to repay compiling
-    return Run(
-        aec, average, optimizer, states.map_state(torch.clone, objective.initial_carry(recipe.slots)), Progress()
-    )
+    for each in cancellers_in(average):
+        each.fuse = False  # validation has another batch shape, and is too rare to repay compiling
+    carry = states.map_state(torch.clone, objective.initial_carry(recipe.slots))
+    return Run(aec, average, optimizer, carry, Progress(), loss)
 
 
 def _prepare(
-    aec: Canceller, recipe: Recipe, own_loss: WaveformLoss | None, device: torch.device
+    model: nn.Module, recipe: Recipe, own_loss: WaveformLoss | None, device: torch.device
 ) -> tuple[Objective, FixedCanceller | None]:
-    if aec.config.stereo:
+    if any(aec.config.stereo for aec in cancellers_in(model)):
         raise ValueError("the scenes have one far-end channel: train with far_channels = 1, and load the result with 2")
-    aec.to(device)
-    bfloat16 = recipe.precision == "bfloat16" or (recipe.precision == "auto" and bfloat16_pays(device))
+    model.to(device)
+    bfloat16 = uses_bfloat16(recipe, device, not isinstance(model, Canceller) or model.has_own_parts)
     fixed = FixedCanceller(recipe.start if recipe.behind == "start" else recipe.behind) if recipe.behind else None
-    arguments = aec, recipe, bfloat16, own_loss
-    objective = NetworkObjective(*arguments, fixed) if fixed else Objective(*arguments)
-    check_memory(aec, recipe, device, fixed.record_bytes if fixed else 0)
+    if isinstance(model, Canceller):
+        arguments = model, recipe, bfloat16, own_loss
+        objective = NetworkObjective(*arguments, fixed) if fixed else Objective(*arguments)
+    else:
+        objective = PipelineObjective(model, recipe, bfloat16, own_loss)
+    if not trained(objective):
+        raise ValueError(f"there is nothing to train in {recipe.mode} mode: every weight is frozen")
+    for aec in filter(trained, cancellers_in(model)):
+        check_memory(aec, recipe, device, fixed.record_bytes if fixed else 0)
     return objective, fixed
 
 
@@ -186,17 +204,17 @@ def _run_stage(objective: Objective, fixed: FixedCanceller | None, data: Data, o
     with ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng([device] * (device.type != "cpu"), device_type=device.type))
         if workers.leads:
-            how = _describe(recipe, workers, aec.config.block, objective.mixed_precision)
+            how = _describe(recipe, workers, block_of(aec), objective.mixed_precision)
             print(*data.summary, how, sep="\n", flush=True)
         resumes = fetched(out / CHECKPOINT, workers)
-        run = _begin(aec, recipe, data, objective, not (resumes or recipe.start), workers)
+        run = _begin(objective, data, not (resumes or recipe.start), workers)
         if resumes:
             workers.agree(lambda: restore_checkpoint(out / CHECKPOINT, run, workers))
         seed = [TRAINING, recipe.seed, workers.rank]
         feed: Any = (
             WholeCallFeed(data.train, recipe.batch, seed, device)
             if isinstance(data.train, WholeCalls)
-            else Feed(data.train, recipe, aec.config.block, seed, device, fixed)
+            else Feed(data.train, recipe, block_of(aec), seed, device, fixed)
         )
         log = stack.enter_context(closing(Log(out, run.progress.step, workers.leads)))
         _take_steps(run, objective, stack.enter_context(closing(feed)), data, out, workers, log)
@@ -219,7 +237,7 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
     has_best = workers.by_the_first(lambda: [stored_best(out, best_name(run.aec))] == progress.written[-1:])
     if is_spent and has_best:
         return
-    valid_scenes = _whole_scenes(run.aec, recipe, data.valid, [VALIDATION]) if workers.leads else None
+    valid_scenes = _whole_scenes(objective, data.valid, [VALIDATION], device) if workers.leads else None
 
     def validated() -> float:
         assert valid_scenes is not None
@@ -252,6 +270,7 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
         progress.start_loss = validated()
     steps = range(progress.step, recipe.steps)
     counted = shown(iter(steps), str(out), "step", None if recipe.seconds else recipe.steps, steps.start)
+    unreached = Unreached([*run.aec.named_parameters(), *run.loss.named_parameters("loss")])
     with _asked_to_stop() as stop:
         for step in counted if workers.leads else steps:
             began = time.perf_counter()
@@ -265,9 +284,14 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
                 progress.seconds += workers.mean(torch.tensor(seconds, device=device)).item() * (step > steps.start)
             else:
                 progress.seconds += seconds
-            log.step(progress, figures, workers.count * batch.mic.numel() / SAMPLE_RATE, seconds, waited)
+            log.step(progress, figures, workers.count * batch.far.numel() / SAMPLE_RATE, seconds, waited)
 
             last = recipe.is_spent(progress.step, progress.seconds)
+            if step < steps.start + WATCHED_STEPS:
+                progress.unreached = unreached.after_step()
+            elif step == steps.start + WATCHED_STEPS and workers.leads and not last:  # the verdict may be hours away
+                for trouble in troubles(Progress(unreached=progress.unreached)):
+                    say(f"warning: {out}: {trouble}")
             is_due = last or progress.step % recipe.valid_every == 0
             stopping = (
                 stop.is_set()

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from diffaec.dsp.framing import Stft
 from diffaec.dsp.replaceable import replacing
 from diffaec.dsp.states import map_state
 from diffaec.fast.backwards import REPLACEMENTS
-from diffaec.losses import Chunk, weighed
+from diffaec.losses import BLOCK, Chunk, weighed
 from diffaec.models.canceller import Canceller, Details, Output
 from diffaec.models.device_canceller import DeviceCanceller
-from diffaec.models.own_parts import whole_initial_state
+from diffaec.models.own_parts import cancellers_in, whole_initial_state
 from diffaec.networks.interface import completed, run_network
 from diffaec.scenes.observed import FixedCanceller
 from diffaec.torch_internals import is_altered
@@ -31,6 +32,17 @@ class Carry(NamedTuple):
 
     state: Any
     error: Tensor  # (rows, block); the last block's
+
+
+def block_of(model: nn.Module) -> int:
+    """The samples in each of a recipe's blocks."""
+    return model.config.block if isinstance(model, Canceller) else BLOCK
+
+
+def learning_part(loss: WaveformLoss | None) -> nn.Module:
+    """The loss itself, if it has weights to train; and else an empty module."""
+    learns = isinstance(loss, nn.Module) and any(weight.requires_grad for weight in loss.parameters())
+    return cast(nn.Module, loss) if learns else nn.Module()
 
 
 def initial_carry(aec: Canceller, rows: int) -> Carry:
@@ -60,7 +72,7 @@ def in_bounded_memory(loss: Callable[[Chunk], Tensor], chunk: Chunk, recompute_b
 
     A long chunk's spectra would otherwise outweigh the canceller's graph. Every loss is a mean over scenes.
     """
-    scenes, blocks, _ = chunk.out.mask.shape
+    scenes, blocks = len(chunk.out.near), chunk.out.near.shape[-1] // chunk.stft.block
     if not 0 < recompute_blocks < blocks:
         return loss(chunk)
 
@@ -75,7 +87,7 @@ def in_bounded_memory(loss: Callable[[Chunk], Tensor], chunk: Chunk, recompute_b
 
 def weigh_losses(
     recipe: Recipe,
-    aec: Canceller,
+    stft: Stft,
     out: Output | Details,
     batch: Batch,
     previous_error: Tensor,
@@ -85,9 +97,9 @@ def weigh_losses(
         with replacing(REPLACEMENTS, as_fallback=True):
             return weighed(recipe.loss, chunk)
 
-    chunk = Chunk(aec.stft, out, batch.near, batch.echo, previous_error, batch.level, batch.noise)
+    chunk = Chunk(stft, out, batch.near, batch.echo, previous_error, batch.level, batch.noise)
     if own_loss and batch.labels:
-        whole, items = slice(aec.config.block, aec.config.block + batch.labels.samples), batch.labels.items
+        whole, items = slice(stft.block, stft.block + batch.labels.samples), batch.labels.items
         by_place = [values for key, values in items.items() if isinstance(key, int)]
         by_name = {key: values for key, values in items.items() if isinstance(key, str)}
         return own_loss(out.near[:, whole], batch.near[:, whole], *by_place, **by_name).mean()
@@ -99,13 +111,14 @@ def weigh_losses(
 class Objective(nn.Module):
     """The canceller in the loop: a chunk's loss, and the state that the next goes on from."""
 
-    def __init__(self, aec: Canceller, recipe: Recipe, bfloat16: bool, own_loss: WaveformLoss | None = None) -> None:
+    def __init__(self, aec: Any, recipe: Recipe, bfloat16: bool, own_loss: WaveformLoss | None = None) -> None:
         super().__init__()
         self.aec, self.recipe, self.mixed_precision = aec, recipe, bfloat16
         self.own_loss = own_loss
-        aec.comfort_noise = False  # the target has none
-        aec.detach_filter = recipe.mode != "joint"
-        aec.fuse, aec.recompute_blocks = recipe.fuse, recipe.recompute_blocks
+        for each in cancellers_in(aec):
+            each.comfort_noise = False  # the target has none
+            each.detach_filter = recipe.mode != "joint"
+            each.fuse, each.recompute_blocks = recipe.fuse, recipe.recompute_blocks
 
     def initial_carry(self, rows: int) -> Carry:
         return initial_carry(self.aec, rows)
@@ -114,7 +127,7 @@ class Objective(nn.Module):
         oracle = near_magnitudes(self.aec, batch) if self.recipe.mode == "separate" else None
         with torch.autocast(batch.mic.device.type, torch.bfloat16, enabled=self.mixed_precision):
             out, state = run_on(self.aec, batch, carry.state, oracle)
-        loss = weigh_losses(self.recipe, self.aec, out, batch, carry.error, self.own_loss)
+        loss = weigh_losses(self.recipe, self.aec.stft, out, batch, carry.error, self.own_loss)
         return loss, Carry(state, out.error[:, -self.aec.config.block :])
 
 
@@ -133,8 +146,8 @@ class NetworkObjective(Objective):
         fixed.check_serves(aec.config)
         self._fixed = fixed
         self._chunk: Callable[[Batch, Carry], tuple[Tensor, Carry]] = self._loss
-        # A trace would unroll a network that has no `run`, and would call hooks only once.
-        compiles = hasattr(aec.network, "run") and not any(map(is_altered, aec.modules()))
+        # A trace would not see a later change in a user's code, and would call hooks only once.
+        compiles = not (aec.has_own_parts or own_loss or any(map(is_altered, aec.modules())))
         if recipe.fuse and compiles and aec.stft.window.device.type == "cpu" and not recipe.recompute_blocks:
             from diffaec.fast.whole_chunk import CompiledChunk
 
@@ -160,7 +173,7 @@ class NetworkObjective(Objective):
         error = error.transpose(0, 1).flatten(1)
         fields = made[0][0], error, batch.mic - error, speech.mask.transpose(0, 1)
         out = Details(*fields, made[1][0], probability[..., 0].T) if len(made) > 1 else Output(*fields)
-        loss = weigh_losses(self.recipe, aec, out, batch, carry.error, self.own_loss)
+        loss = weigh_losses(self.recipe, aec.stft, out, batch, carry.error, self.own_loss)
         for own, other in zip(controls, taught, strict=True):
             loss = loss + IMITATION * (own / other).log().square().mean()
         return loss, Carry((state, *(overlap for _, overlap in made)), error[:, -aec.config.block :])

@@ -17,7 +17,7 @@ from diffaec.storage.tensor_file import checksum, version_problem
 from diffaec.training import digest
 from diffaec.training.checkpoint import BEST_FILES, CHECKPOINT, stored_best
 from diffaec.training.data import Data
-from diffaec.training.objective import WaveformLoss
+from diffaec.training.objective import WaveformLoss, learning_part
 from diffaec.training.recipe import BEST_MODEL, Recipe
 
 RECORD, FORMAT_VERSION = "run.json", 1
@@ -77,7 +77,7 @@ def _keys(recipe: Mapping[str, Any], number: int) -> Entries:
     return DEFAULTS | dict(recipe) | ({"start": STAGE_BEFORE} if follows else {})
 
 
-def _stage(recipe: Recipe, number: int, model: Canceller | None) -> Entries:
+def _stage(recipe: Recipe, number: int, model: Any) -> Entries:
     """A shipped starting model is known by its name, since the run no longer needs it when a release changes it."""
     found = _keys(dataclasses.asdict(recipe), number)
     if model is None and found["start"] in ("", *SHIPPED):
@@ -108,18 +108,19 @@ class Record:
         stages: Sequence[tuple[Recipe, Path]],
         data: Sequence[Data],
         processes: int,
-        model: Canceller | None,
+        model: Any,
         loss: WaveformLoss | None,
     ) -> None:
         self._folders, self._data, self._model = [folder for _, folder in stages], data, model
-        parts = None if model is None or can_be_rebuilt(model) else [type(model), model.config, *model.children()]
+        parts = [type(model), model.config, *model.children()] if isinstance(model, Canceller) else [model]
+        of_loss = digest.of_code(loss, with_tensors=loss is not learning_part(loss))  # training changes its weights
         self.entries: Entries = {
             "format_version": FORMAT_VERSION,
             "begun by": f"diffaec {__version__}",
             "processes": processes,
             "stages": [_stage(recipe, number, model) for number, (recipe, _) in enumerate(stages, 1)],
-            PARTS: parts and digest.of_code(parts, with_tensors=False),
-            LOSS: loss and f"{getattr(loss, '__qualname__', type(loss).__name__)} {digest.of_code(loss)}",
+            PARTS: None if model is None or can_be_rebuilt(model) else digest.of_code(parts, with_tensors=False),
+            LOSS: loss and f"{getattr(loss, '__qualname__', type(loss).__name__)} {of_loss}",
             DATA: data[-1].contents(),  # a corpus keeps open what earlier stages have used
         }
 

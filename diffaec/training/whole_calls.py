@@ -1,4 +1,4 @@
-"""Whole calls with what else a Dataset knows of them, such as a transcript, which no chunk of a call would match."""
+"""Whole calls with what else a Dataset knows of them, such as a transcript or further microphones."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
+from diffaec.models.canceller import Canceller
 from diffaec.scenes.mixing import Dice, Scenes
-from diffaec.scenes.recorded_scenes import SIGNALS, RecordedScenes, signals_of
+from diffaec.scenes.recorded_scenes import SIGNALS, RecordedScenes, all_signals_of, signals_of
 from diffaec.training.feed import Batch, Labels, as_batch
+from diffaec.training.objective import block_of
 from diffaec.training.recipe import Recipe
 
 
@@ -28,23 +31,33 @@ def further_items(item: Any, loss: Callable[..., Any]) -> list[Any]:
 
 
 class WholeCalls:
-    """Batches of a Dataset's calls, each from a cold start and padded at its end."""
+    """Batches of a Dataset's calls, each from a cold start and padded at its end.
 
-    def __init__(self, scenes: RecordedScenes, further: Sequence[Any], recipe: Recipe, block: int) -> None:
+    Without further items, a call is cut to a scene's length. A canceller gets the first of several microphones.
+    """
+
+    def __init__(self, scenes: RecordedScenes, further: Sequence[Any], recipe: Recipe, model: nn.Module) -> None:
         self._calls, self._indices = scenes.calls, scenes.indices or range(len(scenes.calls))
-        self._further, self._level, self._block = further, recipe.level, block
+        self._further, self._level, self._block = further, recipe.level, block_of(model)
+        self._signals_of = signals_of if isinstance(model, Canceller) else all_signals_of
+        self._most = None if further else recipe.scene_chunks * recipe.chunk_blocks * self._block
 
     def batch(self, dice: Dice) -> Batch:
         places = dice.rng.choice(len(self._indices), dice.count, replace=dice.count > len(self._indices))
         items = [self._calls[self._indices[place]] for place in places]
-        calls = [np.stack(signals_of(item)) for item in items]
+        calls = [np.vstack(self._signals_of(item)) for item in items]
+        if len(counts := {len(call) - 2 for call in calls}) > 1:
+            raise ValueError(f"expected every call to have as many microphones, got {min(counts)} and {max(counts)}")
+        if most := self._most:
+            calls = [call[:, dice.rng.integers(1 + max(0, call.shape[-1] - most)) :][:, :most] for call in calls]
         longest = max(call.shape[-1] for call in calls)
-        padded = longest + -longest % self._block + self._block  # the result is a block late
-        mic, far, near = dice.tensor(
+        padded = most or longest + -longest % self._block + self._block  # the result is a block late
+        *mics, far, near = dice.tensor(
             np.stack([np.pad(call, ((0, 0), (0, padded - call.shape[-1]))) for call in calls], 1)
         )
-        batch = as_batch(Scenes(mic, far, near, mic - near, torch.zeros_like(mic)), self._block, self._level)
-        return batch._replace(labels=Labels(longest, {key: [item[key] for item in items] for key in self._further}))
+        batch = as_batch(Scenes(mics[0], far, near, mics[0] - near, torch.zeros_like(far)), self._block, self._level)
+        labels = Labels(longest, {key: [item[key] for item in items] for key in self._further})
+        return batch._replace(mic=torch.stack(mics, 1).squeeze(1), labels=labels if self._further else None)
 
 
 class WholeCallFeed:

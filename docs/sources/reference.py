@@ -25,6 +25,7 @@ MODULES = "runtime adapters.pipecat adapters.livekit recordings training scenes 
 SINGLE_NAMES = {"dsp.framing": ["irfft", "rfft"], "extras": ["optional"]}
 MEMBERS = {
     "Canceller": "forward initial_state step run echo_delay impulse_response step_size stream save",
+    "Cascade": "forward",
     "Comparison": "plot",
     "Controls": "neutral",
     "EchoFilter": "tap stats noise_reduction_db speech_probability",

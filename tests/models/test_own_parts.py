@@ -18,7 +18,7 @@ from diffaec.networks.layers import linear
 from diffaec.runtime import Stream
 from diffaec.training import train
 from diffaec.training.checkpoint import save_best
-from tests.helpers import RATE, TOKENS, agreement, noisy_call, plain_loop, tiny
+from tests.helpers import RATE, TOKENS, agreement, demo_call, noisy_call, plain_loop, tiny
 from tests.models.test_torch_habits import Recurrent
 
 
@@ -172,6 +172,58 @@ def test_an_error_says_what_to_do_next(use, words, tmp_path):
     save_best(tmp_path, MODELS["network"]())
     with pytest.raises((TypeError, diffaec.FileError), match=words):
         use(tmp_path)
+
+
+class Wrapper(nn.Module):
+    two_results = True
+
+    def __init__(self, inner):
+        super().__init__()
+        self.inner, self.initial_state = inner, inner.initial_state
+
+    def forward(self, seen, state):
+        return self.inner(seen, state)
+
+
+def test_a_new_network_keeps_all_else_that_was_learnt(default):
+    call = [torch.tensor(signal[RATE : RATE + 2560]) for signal in demo_call()]
+    wrapped = diffaec.with_network(default, Wrapper(default.postfilter))
+    assert agreement(default(*call).near, wrapped(*call).near) > 80
+    replaced = diffaec.with_network(default, postfilter=Recurrent())
+    assert replaced.decay_profile.equal(default.decay_profile) and replaced.noise_reduction_db is None
+
+
+class Chunked(Steering):
+    """Its mask follows a running sum of the error's level."""
+
+    def __init__(self, fault):
+        super().__init__()
+        self.fault = fault
+
+    def forward(self, seen, state):
+        levels = state["levels"] + power(seen.error)
+        return Decision(levels / (1 + levels)), {"levels": levels}
+
+    def run(self, seen, state):
+        levels = state["levels"] * (self.fault != "forgets") + power(seen.error).cumsum(0)
+        whole = 1 + (levels[-1] if self.fault == "looks ahead" else levels)
+        return Decision(levels / whole), {"levels": levels[-1]}
+
+
+@pytest.mark.parametrize(
+    ("make", "verdict"),
+    [
+        (lambda: tiny("paper"), (True, True)),
+        (lambda: tiny("device", **TOKENS), (True, True)),
+        (MODELS["mask"], (True, True)),
+        (lambda: diffaec.with_network(tiny("device"), Chunked(None)), (True, True)),
+        (lambda: diffaec.with_network(tiny("device"), Chunked("forgets")), (False, True)),
+        (lambda: diffaec.with_network(tiny("device"), Chunked("looks ahead")), (False, False)),
+        (lambda: diffaec.with_network(tiny("device"), Normalised(step=0.05)), (False, True)),
+    ],
+)
+def test_the_check_of_a_network_tells_whether_it_agrees_and_is_causal(make, verdict):
+    assert diffaec.check_network(make()) == verdict
 
 
 @pytest.mark.parametrize("make", [lambda: tiny("device", **TOKENS), lambda: tiny("device")], ids=["tokens", "bands"])

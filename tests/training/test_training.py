@@ -282,7 +282,7 @@ def test_training_runs_on_cuda_in_mixed_precision(recipe, data, tmp_path, settin
         ("batch = 0", "batch must be at least 1"),
         ("batch = '3'", "batch must be of type int"),
         ("mode = 'detached'\n[loss]\nfilter_erle = 1", "trains nothing"),
-        ("format_version = 2", "version 2, newer"),
+        ("format_version = 99", "version 99, newer"),
         ("batch = ", "small.toml: Invalid value"),
     ],
 )

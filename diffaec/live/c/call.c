@@ -62,6 +62,7 @@ static void lay_out_work(Work *work, const diffaec_model *model, Arena *arena) {
     const Config *config = &model->config;
     int bins = model->config.bins;
     work->input = take_grid(arena, INPUTS, config->block);
+    work->unused_result = take_grid(arena, 1, config->block);
     work->frames = take_grid(arena, SIGNALS, 2 * config->block);
     work->transform = take_fourier_room(arena, config->block);
     work->far_frame = take_grid(arena, 1, 2 * config->block);
@@ -117,6 +118,7 @@ void diffaec_call_reset(diffaec_call *call) {
 
 size_t diffaec_call_bytes(const diffaec_call *call) { return sizeof *call + call->arena.used; }
 void diffaec_comfort_noise(diffaec_call *call, int on) { call->comfort_noise = on; }
+void diffaec_linear_output(diffaec_call *call, int on) { call->is_linear = on; }
 
 int diffaec_noise_reduction(diffaec_call *call, double db) {
     if (!call->model->config.two_results || !(db >= 0)) return -1;
@@ -163,10 +165,12 @@ void diffaec_advance(diffaec_call *call, const float *mic, const float *const fa
     take_in(row(&call->work.input, MIC_INPUT), mic, block, 1);
     COUNT (i, call->model->config.far_channels)
         take_in(row(&call->work.input, FAR_INPUT + i), far_end[i], block, stride);
-    call->model->routines->step(call, out);
+    float *result = call->is_linear ? call->work.unused_result.data : out;
+    if (call->is_linear) copy(out, call->error.data, block);
+    call->model->routines->step(call, result);
     /* Only a damaged state or absurd weights lead here, but NaN would then stay for good. */
     int broken = 0;
-    COUNT (i, block) broken |= !(fabsf(out[i]) < 1e30f);
+    COUNT (i, block) broken |= !(fabsf(result[i]) + fabsf(out[i]) < 1e30f);
     if (broken) diffaec_call_reset(call), clear(out, block);
 }
 

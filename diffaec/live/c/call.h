@@ -58,7 +58,7 @@ enum {
 };
 
 typedef struct {
-    Grid input;
+    Grid input, unused_result;
     Grid far_frame; /* as aligned, with no window or curve */
     float credit, inverse_levels[3];
     int leader, is_muted;
@@ -78,7 +78,7 @@ typedef struct {
 
 struct diffaec_call {
     const diffaec_model *model;
-    int comfort_noise;
+    int comfort_noise, is_linear;
     float room_share; /* the noise reduction, as an amplitude */
     float *record;    /* where to write what the network is shown next, if anywhere */
 
@@ -101,7 +101,7 @@ void diffaec_advance(diffaec_call *call, const float *mic, const float *const fa
 
 /* Of the block whose result is `out`. A model with one result has only that. */
 static inline const float *latest_echo_only(const diffaec_call *call, const float *out) {
-    return call->model->config.two_results ? call->result.two_results.echo_only.data : out;
+    return call->model->config.two_results && !call->is_linear ? call->result.two_results.echo_only.data : out;
 }
 
 /* For Python, and not part of the interface: `diffaec_process_with_error`, which also writes that result. */

@@ -49,6 +49,9 @@ DIFFAEC_API void diffaec_comfort_noise(diffaec_call *call, int on);
 /* The most by which the room is lowered, in dB: 0 removes only the echo. It may change between two blocks, and
  * outlasts a reset. Returns -1, and changes nothing, if `db` is not 0 or more or if the model has only one result. */
 DIFFAEC_API int diffaec_noise_reduction(diffaec_call *call, double db);
+/* With 1, the result is the linear filter's error, as a beamformer needs it. It is as late as the usual result, and
+ * a stream leaves its band above 8 kHz as it is. The setting outlasts a reset. */
+DIFFAEC_API void diffaec_linear_output(diffaec_call *call, int on);
 /* That the near end talks in the latest block; NaN if the model has only one result. */
 DIFFAEC_API double diffaec_speech_probability(const diffaec_call *call);
 
@@ -92,7 +95,7 @@ DIFFAEC_API void diffaec_stream_free(diffaec_stream *stream);
 DIFFAEC_API void diffaec_stream_reset(diffaec_stream *stream);
 /* By so many samples the result is later than the microphone. It grows if the far end turns out to be late. */
 DIFFAEC_API size_t diffaec_stream_latency(const diffaec_stream *stream);
-/* The stream's own call, for its noise reduction, its comfort noise and its state. */
+/* The stream's own call, for its settings and its state. */
 DIFFAEC_API diffaec_call *diffaec_stream_call(diffaec_stream *stream);
 
 /* Writes as many samples of the result as `mic` has. `out` may be `mic`, and a signal that is NULL is silent.

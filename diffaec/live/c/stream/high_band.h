@@ -82,7 +82,7 @@ static void find_gains(HighBand *high, const float *mic, const float *far_end, c
     }
 }
 
-static void next_hop(HighBand *high) {
+static void next_hop(HighBand *high, int is_gated) {
     float mic[BANDS], far_end[BANDS], near[BANDS], gains[UPPER_BANDS];
     analyse_hop(high, &high->near, values_of(&high->lower), near);
     analyse_hop(high, &high->far_end, values_of(&high->ahead[1]), far_end);
@@ -90,7 +90,7 @@ static void next_hop(HighBand *high) {
     find_gains(high, mic, far_end, near, gains);
     COUNT (i, UPPER_BANDS)
         for (int k = i ? high->edges[HIGH_BAND_TOP + 1 + i] : 0; k < high->edges[HIGH_BAND_TOP + 2 + i]; k++)
-            high->gains.data[k] = gains[i] * high->share.data[k];
+            high->gains.data[k] = (is_gated ? gains[i] : 1) * high->share.data[k];
     Spectrum heard = spectrum(&high->spectra, 0);
     EACH (k, high->hop + 1) put(heard, k, scaled(get(heard, k), vrow(&high->gains, 0)[k]));
     inverse_alone(&high->fourier, &high->room, heard, high->frame.data);
@@ -100,7 +100,8 @@ static void next_hop(HighBand *high) {
     copy(overlap, high->frame.data + high->hop, high->hop);
 }
 
-static void add_high_band(HighBand *high, const float *mic, const float *far_end, float *near, int samples) {
+static void add_high_band(HighBand *high, const float *mic, const float *far_end, float *near, int samples,
+                          int is_gated) {
     for (int done = 0, count; done < samples; done += count) {
         int phase = count_in(&high->phase);
         count = least_of(samples - done, high->hop - phase);
@@ -109,7 +110,7 @@ static void add_high_band(HighBand *high, const float *mic, const float *far_end
         const float *made = values_of(&high->higher) + phase;
         COUNT (i, count) near[done + i] += made[i];
         *values_of(&high->phase) = (float)((phase + count) % high->hop);
-        if (phase + count == high->hop) next_hop(high);
+        if (phase + count == high->hop) next_hop(high, is_gated);
     }
 }
 

@@ -42,7 +42,7 @@ static void at_rate(diffaec_stream *stream, int taken, int samples, float *out) 
     resample(&stream->to_outer, ahead_of(&stream->up, lower, count), first, taken, samples, out);
     if (stream->rate < RATE) return;
     COUNT (i, stream->channels == 2 ? samples : 0) far_end[i] = (far_end[i] + row(&stream->outer, 2)[i]) / 2;
-    add_high_band(&stream->high, row(&stream->outer, 0), far_end, out, samples);
+    add_high_band(&stream->high, row(&stream->outer, 0), far_end, out, samples, !stream->call->is_linear);
 }
 
 static void take_in_far_end(diffaec_stream *stream, int taken, int samples, const float *far_end, int frames) {
