@@ -12,8 +12,7 @@ from benchmarks.shared.peers import systems
 from benchmarks.shared.report import positive, print_table
 from diffaec import cli, metrics
 from diffaec.config import SAMPLE_RATE
-from diffaec.corpora.clean_speech import with_clean_speech
-from diffaec.corpora.corpus import Corpus, Folders
+from diffaec.corpora.corpus import Corpus, Folders, with_clean_speech
 from diffaec.scenes import effects
 from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts
 

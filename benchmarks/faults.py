@@ -15,8 +15,7 @@ from benchmarks.shared.peers import BATCH, System, add_choice_of_systems, chosen
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
-from diffaec.corpora.clean_speech import with_clean_speech
-from diffaec.corpora.corpus import Corpus, Folders
+from diffaec.corpora.corpus import Corpus, Folders, with_clean_speech
 from diffaec.scenes.effects import bring_closer
 from diffaec.scenes.mixing import Dice, normalise, plain_excerpts
 

@@ -13,8 +13,7 @@ from benchmarks.shared.fault_cases import FAULTS, Fault
 from benchmarks.shared.peers import System, open_stream, ours
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
-from diffaec.corpora.clean_speech import with_clean_speech
-from diffaec.corpora.corpus import Corpus, Folders
+from diffaec.corpora.corpus import Corpus, Folders, with_clean_speech
 from diffaec.models.model_file import reconfigured
 
 CHANGES: dict[str, dict[str, Any]] = {

@@ -54,7 +54,7 @@ def simulated(recipe: Path, data: Path, count: int) -> Iterator[tuple[np.ndarray
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", default="default", metavar="NAME_OR_PATH")
-    parser.add_argument("--recipe", nargs="+", type=Path, default=[Path("default-tuned"), Path("reproduce/default")])
+    parser.add_argument("--recipe", nargs="+", type=Path, default=[Path("default")])
     parser.add_argument("--scenes", type=positive, default=200)
 
 

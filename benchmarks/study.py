@@ -14,6 +14,7 @@ from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.report import paired_difference, positive, print_table
 from diffaec.config import SAMPLE_RATE
 from diffaec.evaluation import compare
+from diffaec.models.model_file import build, describe
 from diffaec.scenes import Corpus, Folders
 from diffaec.training.checkpoint import CHECKPOINT
 from diffaec.training.hardware import Workers, choose_device, keep_freed_memory
@@ -118,7 +119,9 @@ def _study(family: str, options: argparse.Namespace) -> None:
         Folders.under(options.data),
         options.out / f"{family}-{'full' if options.full else 'small'}-{steps}-steps",
     )
-    model = MODELS[family][options.full] | ({"learned_control": False} if family == "device" else {})
+    model = MODELS[family][options.full]
+    if family == "device":  # the band network with no optional part, which is what `build` fills in
+        model = describe(build(model | {"learned_control": False}))
     first = dataclasses.replace(
         base, mode="separate", model=model, steps=(4 if family == "loss" else 8) * steps, valid_every=10**9
     )

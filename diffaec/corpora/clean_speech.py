@@ -1,15 +1,10 @@
 """Speech without its recording's own noise and rumble, as a target or as the reference of a measure."""
 
-import copy
-from collections import OrderedDict
-from typing import Any
-
 import numpy as np
 import torch
 import torch.nn.functional as F
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.corpora.corpus import Corpus, Recordings
 from diffaec.dsp.framing import Stft, pad_to_blocks, power
 
 HOP = 256
@@ -34,21 +29,3 @@ def without_noise(samples: np.ndarray) -> np.ndarray:
     nearby = F.avg_pool2d(powers[None], 3, 1, 1, count_include_pad=False)[0]
     gain = 1 / (1 + (MARGIN * noise / (nearby + 1e-20)) ** 3)
     return stft.inverse(gain * spectra)[: len(samples)].numpy()
-
-
-class CleanSpeech(Recordings):
-    """The same files, each `without_noise`."""
-
-    def __init__(self, recordings: Recordings) -> None:
-        vars(self).update(vars(recordings), _cache=OrderedDict(), _cached_bytes=0)
-        self._source = recordings
-
-    def _decode(self, path: Any) -> np.ndarray:
-        return without_noise(self._source._decode(path))
-
-
-def with_clean_speech(corpus: Corpus) -> Corpus:
-    """For measures such as PESQ, which would else reward a canceller for keeping the reference's own noise."""
-    cleaned = copy.copy(corpus)
-    cleaned.speech = CleanSpeech(corpus.speech)
-    return cleaned

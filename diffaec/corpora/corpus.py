@@ -12,19 +12,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soxr
+from torch.utils.data import get_worker_info
 
 from diffaec.audio.excerpts import check_audio as check_audio
 from diffaec.audio.excerpts import read_audio as read_audio
 from diffaec.audio.finding import is_named_as_audio, walk
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.clean_speech import without_noise
 from diffaec.corpora.made_rooms import made_room
 from diffaec.corpora.skipping import first_readable
 from diffaec.corpora.splits import folder_of, shuffled, split_folders, tenth
 from diffaec.errors import FileError, PathName
 from diffaec.progress import shown
 
-CACHE_BYTES = 1 << 30
+CACHE_BYTES = 1 << 30  # of each kind of audio, in one process; any number of workers share twice as much
 ROOM_SAMPLES = 3 * SAMPLE_RATE // 2
 MADE_ROOMS = 256
 LEAD_SAMPLES = 48  # of a room response, kept ahead of its peak
@@ -90,6 +91,8 @@ def _usable(folder: Path, split: str, check: Callable[[Path], Any]) -> tuple[lis
 class Recordings:
     """Speech, noise or music. Files are decoded on first use, and the most recent are kept."""
 
+    _clean: "Recordings | None" = None
+
     def __init__(self, folder: Path, split: str) -> None:
         seconds, self.skipped = _usable(folder, split, check_audio)
         self.groups, self.damaged = [list(group) for group in seconds], set[PathName]()
@@ -99,6 +102,12 @@ class Recordings:
 
     def _decode(self, path: Any) -> np.ndarray:
         return read_audio(path)
+
+    @property
+    def clean(self) -> "Recordings":
+        """The same files, each `without_noise`. All who use them share one cache."""
+        self._clean = self._clean or CleanSpeech(self)
+        return self._clean
 
     def __str__(self) -> str:
         hours = self.seconds.sum() / 3600
@@ -110,7 +119,8 @@ class Recordings:
             self._cache[path] = (samples * (32767 / max(1.0, np.abs(samples).max()))).round().astype(np.int16)
             self._cached_bytes += self._cache[path].nbytes
         self._cache.move_to_end(path)
-        while self._cached_bytes > CACHE_BYTES and len(self._cache) > 1:
+        limit = CACHE_BYTES * 2 // max(2, info.num_workers if (info := get_worker_info()) else 1)
+        while self._cached_bytes > limit and len(self._cache) > 1:
             self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
         return self._cache[path]
 
@@ -143,6 +153,15 @@ class Recordings:
         return np.concatenate(pieces).astype(np.float32) / 32767
 
 
+class CleanSpeech(Recordings):
+    def __init__(self, recordings: Recordings) -> None:
+        vars(self).update(vars(recordings), _cache=OrderedDict(), _cached_bytes=0)
+        self._source = recordings
+
+    def _decode(self, path: Any) -> np.ndarray:
+        return without_noise(self._source._decode(path))
+
+
 class DatasetSpeech(Recordings):
     """A dataset in torchaudio's manner, whose items begin with a waveform (channels, time) and its rate.
 
@@ -168,7 +187,11 @@ class DatasetSpeech(Recordings):
         samples = np.atleast_2d(np.asarray(waveform, np.float32))[0]
         if not len(samples) or not np.isfinite(samples).all():
             raise FileError(f"{self._name}[{index}]", "is empty, or holds NaN")
-        return samples if rate == SAMPLE_RATE else soxr.resample(samples, rate, SAMPLE_RATE)
+        if rate == SAMPLE_RATE:
+            return samples
+        import soxr  # a machine that trains on a dataset at 16 kHz needs no audio library
+
+        return soxr.resample(samples, rate, SAMPLE_RATE)
 
 
 def speech_of(source: Any, split: str) -> Recordings:
@@ -274,3 +297,10 @@ class Corpus:
     def parts(self) -> dict[str, "Recordings | Rooms"]:
         """Those that have been opened so far."""
         return {name: part for name, part in vars(self).items() if isinstance(part, Recordings | Rooms)}
+
+
+def with_clean_speech(corpus: Corpus) -> Corpus:
+    """For measures such as PESQ, which would else reward a canceller for keeping the reference's own noise."""
+    cleaned = copy.copy(corpus)
+    cleaned.speech = corpus.speech.clean
+    return cleaned

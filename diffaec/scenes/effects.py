@@ -8,7 +8,6 @@ from diffaec.config import SAMPLE_RATE
 from diffaec.scenes.mixing import Dice, colour, convolve, delay, fast_length, normalise, resample, rms, stretch
 
 TICK = 160  # samples per point of an envelope
-RUMBLE_HERTZ = 70
 
 
 def envelope(signal: Tensor, hold: int) -> Tensor:
@@ -84,14 +83,6 @@ def virtual_bass(dice: Dice, signal: Tensor) -> Tensor:
     return signal - bass + normalise(overtones) * rms(bass) * dice.gain(-20, -2)
 
 
-def ringing(dice: Dice) -> Tensor:
-    """A telephone's signal: one tone or two, steady or in a cadence."""
-    hertz = torch.where(dice.chance(0.65), dice.uniform(350, 500), dice.uniform(200, 2000))
-    second = torch.sin(2 * torch.pi * (hertz + dice.uniform(20, 140)) * dice.time) * dice.chance(0.6)
-    on, off = dice.uniform(0.3, 2.2), dice.uniform(0.2, 4) * dice.chance(0.8)
-    return (torch.sin(2 * torch.pi * hertz * dice.time) + second) * (dice.time % (on + off) < on) * dice.gain(-9, 3)
-
-
 def alias(dice: Dice, echo: Tensor) -> Tensor:
     """Resamplers fold the top of the band, and the reference lacks what was played above it. So no filter fits there.
 
@@ -129,12 +120,6 @@ def narrow(dice: Dice, signals: Tensor) -> Tensor:
     return shape(signals, torch.sigmoid((corner - hertz) / dice.uniform(15, 60)) + dice.gain(-90, -45))
 
 
-def rumble(signal: Tensor) -> Tensor:
-    """What lies under the lowest voice's pitch."""
-    hertz = torch.linspace(0, SAMPLE_RATE / 2, 1025, device=signal.device)
-    return shape(signal, torch.sigmoid((RUMBLE_HERTZ - hertz) / 7)[None])
-
-
 def hum(dice: Dice) -> Tensor:
     """A motor: the harmonics of a low, steady pitch, and a few whines, all of which swell and fade."""
     hertz = torch.linspace(0, SAMPLE_RATE / 2, 4097, device=dice.device)
@@ -156,13 +141,6 @@ def compression(dice: Dice, signal: Tensor) -> Tensor:
 
 def compress(dice: Dice, signal: Tensor) -> Tensor:
     return signal * compression(dice, signal)
-
-
-def noise_gate(dice: Dice, signal: Tensor) -> Tensor:
-    """The gain (scenes, time) of a microphone that mutes or ducks whatever is quiet."""
-    level = envelope(signal, int(dice.rng.integers(5, 25)))
-    is_open = level > level.amax(-1, keepdim=True) * dice.gain(-40, -12)
-    return soften(torch.where(is_open, 1, dice.gain(-70, -10)), 2, signal.shape[-1])
 
 
 def brighten(signal: Tensor, amount: Tensor) -> Tensor:
@@ -189,7 +167,7 @@ def fractional_delay(signal: Tensor, samples: Tensor) -> Tensor:
 def delay_with_drift(signal: Tensor, samples: Tensor, ppm: Tensor) -> Tensor:
     """Delay by whole `samples`, and by what clocks `ppm` (scenes, 1) apart add to that."""
     delayed, drifting = delay(signal, samples), ppm != 0
-    if not Dice.may_hold(drifting):
+    if not drifting.any():
         return delayed
     slide = ppm * 1e-6 * torch.arange(signal.shape[-1], device=signal.device)
     # A path that gets shorter must start long enough to stay causal.

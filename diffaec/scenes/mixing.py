@@ -1,9 +1,8 @@
 """Batched building blocks of scenes. Signals are (scenes, time), and per-scene numbers are (scenes, 1)."""
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from diffaec.config import SAMPLE_RATE
 from diffaec.corpora.corpus import Recordings
 
-REVISION = 3  # raised whenever a seed comes to give other scenes
+REVISION = 4  # raised whenever a seed comes to give other scenes
 
 
 class Scenes(NamedTuple):
@@ -27,7 +26,17 @@ class Scenes(NamedTuple):
 
 
 class Dice:
-    """The random draws for one batch of scenes. Numbers are drawn on the host; signals live on `device`."""
+    """The random draws for one batch of scenes. Numbers are drawn on the host; signals live on `device`.
+
+    A source that takes all its randomness from its dice gives the same scenes for a seed on every device, and so lets
+    a run resume exactly. Each draw has a row for each scene, and broadcasts over signals (count, samples).
+
+    Attributes:
+        count: the number of scenes to make.
+        samples, seconds: the length of each, at 16 kHz.
+        time: that of each sample in seconds, (samples,).
+        rng: a NumPy generator, for any other draw.
+    """
 
     def __init__(self, seed: Sequence[int], count: int, samples: int, device: torch.device | str = "cpu") -> None:
         self.rng = np.random.default_rng(seed)
@@ -37,47 +46,23 @@ class Dice:
         self._generator = torch.Generator().manual_seed(int(self.rng.integers(1 << 62)))
 
     def tensor(self, values: np.ndarray) -> Tensor:
+        """NumPy values as float32 on the device."""
         return torch.as_tensor(values, dtype=torch.float32).to(self.device, non_blocking=True)
 
     def uniform(self, low: float, high: float, columns: int = 1) -> Tensor:
+        """Uniform numbers (count, columns)."""
         return self.tensor(self.rng.uniform(low, high, (self.count, columns)))
 
     def gain(self, low_db: float, high_db: float) -> Tensor:
+        """Amplitudes (count, 1) that are uniform in dB."""
         return 10 ** (self.uniform(low_db, high_db) / 20)
 
     def chance(self, probability: float | Tensor) -> Tensor:
+        """Booleans (count, 1), each true with that probability."""
         return self.uniform(0, 1) < probability
 
-    @staticmethod
-    def may_hold(chosen: Tensor) -> bool:
-        """False if no scene is chosen, so that work can be left out. For sources that are `mixed_one_by_one`."""
-        return bool(chosen.any())
-
-    def sometimes(self, chosen: Tensor, make: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
-        """`make()` for the `chosen` scenes (scenes, 1), without its cost if there are none."""
-        if not self.may_hold(chosen):
-            return otherwise
-        return make() if chosen.all() else torch.where(chosen, make(), otherwise)
-
-    def plus(self, signal: Tensor, chosen: Tensor, make: Callable[[], Tensor]) -> Tensor:
-        return self.sometimes(chosen, lambda: signal + make(), signal)
-
-    def times(self, signal: Tensor, chosen: Tensor, make: Callable[[], Tensor]) -> Tensor:
-        return self.sometimes(chosen, lambda: signal * make(), signal)
-
-    def only(self, chosen: Tensor, make: Callable[[], Tensor]) -> Tensor:
-        """`make()` for the `chosen` scenes, and silence for the others."""
-        return self.sometimes(chosen, make, torch.zeros(1, device=self.device).expand(self.count, self.samples))
-
-    def event(self, share: float, make: Callable[[], Tensor], otherwise: Tensor, among: Tensor | bool = True) -> Tensor:
-        """`make()` for a share of the scenes. A share of 0 draws nothing, so a new event leaves old scenes alone."""
-        return self.sometimes(self.chance(share) & among, make, otherwise) if share else otherwise
-
-    def happens(self, share: float, among: Tensor | bool = True) -> bool:
-        """Whether a scene that is mixed alone has such an event."""
-        return bool(share and self.chance(share) & among)
-
     def white(self, samples: int | None = None) -> Tensor:
+        """Gaussian white noise (count, samples) of unit power."""
         return torch.randn(self.count, samples or self.samples, generator=self._generator).to(
             self.device, non_blocking=True
         )
@@ -96,25 +81,8 @@ class Dice:
         return self.tensor(np.stack([np.pad(response, (0, length - len(response))) for response in chosen]))
 
     def wander(self, knots_per_second: float) -> Tensor:
-        """A random broken line (scenes, time) between -1 and 1."""
+        """A random broken line (count, samples) between -1 and 1."""
         return stretch(self.uniform(-1, 1, 2 + int(self.seconds * knots_per_second)), self.samples)
-
-
-def mixed_one_by_one(source: Callable[[Any, Dice], Scenes]) -> Callable[[Any, Dice], Scenes]:
-    """For a source that leaves out the effects which a scene has not drawn, and their random numbers with them.
-
-    Alone, a scene pays only for its own effects, and its signals stay in the processor's cache. A GPU could not
-    be asked what was drawn without waiting, so the scenes are mixed on the CPU, and only the result is uploaded.
-    """
-
-    @functools.wraps(source)
-    def mix(self: Any, dice: Dice) -> Scenes:
-        alone = copy.copy(dice)
-        alone.count, alone.device, alone.time = 1, torch.device("cpu"), torch.arange(dice.samples) / SAMPLE_RATE
-        scenes = [source(self, alone) for _ in range(dice.count)]
-        return Scenes(*(torch.cat(signals).to(dice.device) for signals in zip(*scenes, strict=True)))
-
-    return mix
 
 
 def stretch(knots: Tensor, length: int) -> Tensor:

@@ -15,9 +15,9 @@ from diffaec.live.choice import open_engine
 from diffaec.scenes import effects
 from diffaec.scenes.mixing import Dice, fast_length
 
-# The first howls at most gains over 1. The second howls where a network that is trained from it would.
-CANCELLERS = {"default-2": 0.25, "default": 0.75}
-ECHO_ONLY_SHARE = 0.3  # of the second's loops, those with no noise reduction
+CANCELLER = "default"  # it howls where a network that is trained from it would
+FILTER_ONLY_SHARE = 0.1  # of the loops, those with no postfilter, which howl about five times as often
+ECHO_ONLY_SHARE = 0.25  # those with no noise reduction
 
 
 class Loop(NamedTuple):
@@ -32,7 +32,7 @@ def play_back(dice: Dice, talker: Tensor, response: Tensor) -> Loop:
     room = effects.with_transducer(dice, room, 30 * 12 ** dice.uniform(0, 1), torch.tensor(9000.0))
     room = room * (dice.gain(-5, 5) / room.norm())
     taps = np.pad(room[0].numpy(), (int(dice.rng.integers(SAMPLE_RATE // 16)), 0))
-    engine = open_engine(str(dice.rng.choice(list(CANCELLERS), p=list(CANCELLERS.values()))))
+    engine, filter_only = open_engine(CANCELLER), dice.rng.random() < FILTER_ONLY_SHARE
     buffer = int(engine.block * 20 ** dice.rng.random() ** 2)
     gain, mic_limit, far_limit = (10 ** (dice.rng.uniform(*db) / 20) for db in ((-3, 10), (20, 34), (18, 30)))
 
@@ -41,11 +41,12 @@ def play_back(dice: Dice, talker: Tensor, response: Tensor) -> Loop:
     near, (far, echo) = np.pad(talker[0].numpy(), (0, step)), np.zeros((2, length + size + 2 * buffer), np.float32)
     spectrum = np.fft.rfft(taps, size)
     engine.set(engine.cold(1))
-    if engine.noise_reduction_db is not None and dice.happens(ECHO_ONLY_SHARE):
+    if dice.rng.random() < ECHO_ONLY_SHARE:
         engine.set_noise_reduction(0)
     for start in range(0, length, step):
         now = slice(start, start + step)
         echo[start:][:size] += np.fft.irfft(np.fft.rfft(far[now], size) * spectrum, size)
-        result = engine.advance((near[now] + echo[now]).clip(-mic_limit, mic_limit)[None], far[None, now])[0]
+        results = engine.results((near[now] + echo[now]).clip(-mic_limit, mic_limit)[None], far[None, now])
+        result = (results.error if filter_only else results.near)[0]
         far[start + buffer :][:step] = (gain * result).clip(-far_limit, far_limit)
     return Loop(torch.from_numpy(far[None, :length]), torch.from_numpy(echo[None, :length]), mic_limit)

@@ -1,36 +1,39 @@
 """A recipe: everything that decides a training run, read from TOML."""
 
 import dataclasses
+import functools
 import itertools
 import json
 import tomllib
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from diffaec.corpora.corpus import Corpus
+from diffaec.earlier import recipes as earlier
 from diffaec.errors import FileError
 from diffaec.losses import check_weights
-from diffaec.models.model_file import build
-from diffaec.scenes.shares import Shares
+from diffaec.models.model_file import ARCHITECTURES
+from diffaec.progress import say
+from diffaec.scenes import DeviceScenes, Dice, HardScenes, PaperScenes, Scenes, VariedPaperScenes, WildScenes
+from diffaec.scenes.table import EFFECTS, check_shares
 from diffaec.storage.files import check_readable
 from diffaec.storage.settings import bounded, check_fields, from_mapping, one_of
 from diffaec.storage.tensor_file import version_problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BEST_MODEL = "model.safetensors"
 TABLES = ("model", "loss", "shares")
 DEFAULT_LOSS = {"kl": 1.0}
 FILTER_LOSSES = ("filter_erle", "filter_residual")
-SCENES_WITH_SHARES = ("device", "wild", "hard")
+SCENES_WITH_SHARES = {kind.preset: kind for kind in (DeviceScenes, WildScenes, HardScenes)}
 UNLIMITED_STEPS = 10**9
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """docs/settings.md describes each key."""
+    """docs/recipes.md describes each key."""
 
     format_version: int = bounded(FORMAT_VERSION, 1)
     mode: str = one_of("joint", "detached", "separate")
@@ -38,7 +41,7 @@ class Recipe:
     model: dict[str, Any] = field(default_factory=dict)
     loss: dict[str, float] = field(default_factory=DEFAULT_LOSS.copy)
 
-    scenes: str = one_of("paper", "varied", "device", "wild", "hard")
+    scenes: str = one_of("paper", "varied", *SCENES_WITH_SHARES)
     level: str = one_of("scene", "talker")
     loose_share: float = bounded(0.0, 0, 1)
     seed: int = bounded(0, 0)
@@ -83,7 +86,7 @@ class Recipe:
             raise ValueError(f"loss.{min(used)} alone trains nothing in {self.mode} mode; add another loss")
         if self.shares and self.scenes not in SCENES_WITH_SHARES:
             raise ValueError(f"[shares] has no effect on the {self.scenes} scenes")
-        from_mapping(Shares, self.shares, "shares.")
+        check_shares(self.shares, EFFECTS | earlier.TARGET_SHARES)
         if self.cuda_graph and self.recompute_blocks:
             raise ValueError("cuda_graph cannot hold recompute_blocks, which reads the random state on the host")
         if self.behind and self.mode != "detached":
@@ -96,8 +99,24 @@ class Recipe:
         elif not self.start:
             if self.behind == "start":
                 raise ValueError('behind = "start" needs a starting model: give start, or name a model as behind')
-            with torch.random.fork_rng([]):
-                build(self.model)
+            self.new_model()
+
+    def new_model(self) -> dict[str, Any]:
+        """The architecture and whole config of a model with no `start`. Fields left out are at today's defaults."""
+        fields = dict(self.model)
+        if not isinstance(name := fields.pop("architecture", "paper"), str) or name not in ARCHITECTURES:
+            raise ValueError(f"architecture must be one of {', '.join(ARCHITECTURES)}, got {name!r}")
+        return {"architecture": name, **dataclasses.asdict(from_mapping(ARCHITECTURES[name][1], fields, "model."))}
+
+    def source(self, corpus: Corpus) -> Callable[[Dice], Scenes]:
+        if self.scenes not in SCENES_WITH_SHARES:
+            kind = VariedPaperScenes if self.scenes == "varied" else PaperScenes
+            return kind(corpus, vary_voices=True, loose_share=self.loose_share)
+        shares = {name: share for name, share in self.shares.items() if name in EFFECTS}
+        source = SCENES_WITH_SHARES[self.scenes](corpus, shares)
+        if shares != self.shares:
+            source.add("noise_in_target", earlier.noise_in_target(self.shares))
+        return source
 
     @property
     def slots(self) -> int:
@@ -241,19 +260,20 @@ def shipped_recipes() -> dict[str, Path]:
     return {path.relative_to(folder).as_posix().removesuffix(".toml"): path for path in sorted(folder.rglob("*.toml"))}
 
 
-def _find(path: Path, beside: Path = Path()) -> Path:
+def _find(path: Path, beside: Path = Path(), is_earlier: bool = False) -> Path:
+    """A file, or a shipped recipe. In a recipe that `is_earlier`, a name means what it meant then."""
     if (beside / path).is_file() or path.suffix:
         return beside / path
-    if path.as_posix() not in (shipped := shipped_recipes()):
+    shipped, then = shipped_recipes(), earlier.FOLDER / f"{path}.toml"
+    if (is_earlier or path.as_posix() not in shipped) and not path.is_absolute() and then.is_file():
+        return then
+    if path.as_posix() not in shipped:
         raise FileError(path, f"is neither a file nor a shipped recipe ({', '.join(shipped)})")
     return shipped[path.as_posix()]
 
 
-def _read_values(path: Path, extended_by: Sequence[Path] = ()) -> dict[str, Any]:
-    """A file's keys, over those of the recipe that it extends."""
+def _parse(path: Path) -> dict[str, Any]:
     check_readable(path)
-    if any(map(path.samefile, extended_by)):
-        raise FileError(path, "extends itself")
     raw = path.read_bytes()
     try:
         values = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
@@ -263,14 +283,27 @@ def _read_values(path: Path, extended_by: Sequence[Path] = ()) -> dict[str, Any]
         raise FileError(path, str(error)) from error
     except RecursionError as error:
         raise FileError(path, "is nested too deeply") from error
-    version = values.get("format_version", FORMAT_VERSION)
-    if isinstance(version, int) and (problem := version_problem(version, FORMAT_VERSION)):
+    if type(version := values.get("format_version", 1)) is not int or version < 1:
+        raise FileError(path, f"format_version must be 1 or {FORMAT_VERSION}, got {version!r}")
+    if problem := version_problem(version, FORMAT_VERSION):
         raise FileError(path, problem)
+    return values
+
+
+def _read_values(path: Path, extended_by: Sequence[Path] = ()) -> dict[str, Any]:
+    """A file's keys, over those that it extends. The format is that of the last file to name an architecture."""
+    values = _parse(path)
+    if any(map(path.samefile, extended_by)):
+        raise FileError(path, "extends itself")
+    version, formats = values.pop("format_version", None), list[int]()
 
     def extended(table: dict[str, Any], *left_out: str) -> dict[str, Any]:
         if not isinstance(base := table.pop("extends", ""), str):
             raise FileError(path, f"extends must be a recipe's name or path, got {base!r}")
-        inherited = _read_values(_find(Path(base), path.parent), [*extended_by, path]) if base else {}
+        inherited = _read_values(_find(Path(base), path.parent, version == 1), [*extended_by, path]) if base else {}
+        formats.extend(filter(None, [inherited.pop("format_version", None)]))
+        if isinstance(table.get("model"), dict) and "architecture" in table["model"]:
+            formats.append(version or 1)
         return _over_stages({key: value for key, value in inherited.items() if key not in left_out}, table)
 
     if isinstance(stages := values.get("stages"), list):
@@ -279,17 +312,50 @@ def _read_values(path: Path, extended_by: Sequence[Path] = ()) -> dict[str, Any]
             extended(stage, *["start"] * (index > 0)) if isinstance(stage, dict) else stage
             for index, stage in enumerate(stages)
         ]
-    return extended(values)
+    return extended(values) | ({"format_version": formats[-1]} if formats else {})
+
+
+def recipe_of(values: dict[str, Any]) -> Recipe:
+    """From the keys of any format."""
+    now = values | {"format_version": FORMAT_VERSION}
+    if values.get("format_version") == 1:
+        now = earlier.with_first_defaults(now)
+    return from_mapping(Recipe, now)
+
+
+def _idle_in_file(own: dict[str, Any], recipe: Recipe) -> Iterator[str]:
+    """Why some of a file's own keys have no effect in the recipe that it gives."""
+
+    def keys(table: dict[str, Any]) -> set[str]:
+        return {each.partition("=")[0] for each in as_assignments(table.items())} - {"stages", "format_version"}
+
+    stages = [stage for stage, _ in recipe.each_stage(Path())]
+    for number, table in enumerate([own, *own.get("stages", [])]):
+        for key in sorted(keys(table) - {"extends"}):
+            causes = [_why_idle(key, stage, ()) for stage in ([stages[number - 1]] if number else stages)]
+            if not number and own.get("stages") and all(key in keys(stage) for stage in recipe.stages):
+                causes = ["every stage has its own"]
+            if all(causes):
+                yield f"{f'stage {number}: ' * bool(number)}{key} has no effect: {causes[0]}"
 
 
 def read_recipe(path: Path | str | Recipe, overrides: Sequence[str] = ()) -> Recipe:
     """Read a recipe by its path or shipped name, then apply overrides such as `steps=100` or `model.width=128`."""
-    values = dataclasses.asdict(path) if isinstance(path, Recipe) else _read_values(path := _find(Path(path)))
+    if isinstance(path, Recipe):
+        return recipe_of(functools.reduce(_assigned, overrides, dataclasses.asdict(path)))
+    own = _parse(path := _find(Path(path)))
+    version = own.get("format_version", 1)
+    values = {"format_version": version} | _read_values(path)
     try:
-        for assignment in overrides:
-            values = _assigned(values, assignment)
-        return from_mapping(Recipe, values)
+        recipe = recipe_of(functools.reduce(_assigned, overrides, values))
     except ValueError as error:
-        if isinstance(path, Recipe):
-            raise
         raise FileError(path, str(error)) from error
+    try:
+        idle = list(_idle_in_file(own, recipe_of(values) if overrides else recipe))
+    except ValueError:  # the file is whole only with its overrides
+        return recipe
+    if idle and version > 1:
+        raise FileError(path, idle[0])
+    for cause in idle:
+        say(f"warning: {path}: {cause}")
+    return recipe

@@ -18,7 +18,7 @@ from diffaec.training import digest
 from diffaec.training.checkpoint import BEST_FILES, CHECKPOINT, stored_best
 from diffaec.training.data import Data
 from diffaec.training.objective import WaveformLoss, learning_part
-from diffaec.training.recipe import BEST_MODEL, Recipe
+from diffaec.training.recipe import BEST_MODEL, Recipe, recipe_of
 
 RECORD, FORMAT_VERSION = "run.json", 1
 START, FIXED, LOSS, PARTS, DATA = "starting weights", "fixed canceller", "loss function", "own parts", "data"
@@ -36,7 +36,7 @@ _OTHER = {
     LOSS: "another loss function",
     PARTS: "a model of other parts",
 }
-DEFAULTS = dataclasses.asdict(Recipe(start="default")) | {"start": ""}  # with a start, no model is built
+DEFAULTS = dataclasses.asdict(Recipe())
 
 Entries = dict[str, Any]
 
@@ -143,7 +143,7 @@ class Record:
                     raise FileError(folder, f"holds a run {cause}")
             for folder in folders:  # the folder of a run with stages holds a copy of the last one's model
                 _check_best_is_own(folder, [header for each, header in begun.items() if folder in (each, out)])
-        except (LookupError, TypeError, AttributeError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise FileError(out, f"holds a damaged checkpoint or record ({error!r})") from error
         if first := begun.get(self._folders[0]):  # how the run began stays on record
             then = stored["stages"][0] if stored else _from_marks(first.get("given", {}))
@@ -160,7 +160,9 @@ class Record:
         index = self._folders.index(folder)
         now = self.entries | self.entries["stages"][index] | {EARLIER_DATA: self._data[index].earlier_digest}
         then = stored | stored["stages"][index] if stored else _from_marks(header.get("given", {}))
-        then = then | _keys(header["recipe"], index + 1) | {"processes": header["workers"]}
+        then = (
+            then | _keys(dataclasses.asdict(recipe_of(header["recipe"])), index + 1) | {"processes": header["workers"]}
+        )
         if not stored and _fixed_in(then) == "default":
             then[FIXED] = _of_fixed(DEFAULT_BEFORE_RECORDS)
         by_digest = {

@@ -1,6 +1,5 @@
 """The model and the scenes with which a run begins."""
 
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,25 +10,14 @@ from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import build, grown, load
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import log_powers
-from diffaec.scenes.device_scenes import DeviceScenes
 from diffaec.scenes.mixing import Dice, Scenes
-from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
-from diffaec.scenes.shares import HARD, Shares
-from diffaec.scenes.wild_scenes import WildScenes
 from diffaec.training.feed import Batch
 from diffaec.training.objective import near_magnitudes
 from diffaec.training.recipe import Recipe
 
 
 def scene_source(recipe: Recipe, corpus: Corpus) -> Callable[[Dice], Scenes]:
-    shares = dataclasses.replace(HARD if recipe.scenes == "hard" else Shares(), **recipe.shares)
-    if recipe.scenes == "device":
-        return DeviceScenes(corpus, shares)
-    if recipe.scenes in ("wild", "hard"):
-        return WildScenes(corpus, shares)
-    if recipe.scenes == "varied":
-        return VariedPaperScenes(corpus, loose_share=recipe.loose_share)
-    return PaperScenes(corpus, vary_voices=True, loose_share=recipe.loose_share)
+    return recipe.source(corpus)
 
 
 def first_model(recipe: Recipe, checkpoint: Path | None = None) -> Canceller:
@@ -40,7 +28,7 @@ def first_model(recipe: Recipe, checkpoint: Path | None = None) -> Canceller:
     torch.manual_seed(recipe.seed)
     if checkpoint and checkpoint.exists():
         return load(checkpoint)
-    return grown(load(recipe.start), recipe.model) if recipe.start else build(recipe.model)
+    return grown(load(recipe.start), recipe.model) if recipe.start else build(recipe.new_model())
 
 
 @torch.no_grad()

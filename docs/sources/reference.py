@@ -28,6 +28,7 @@ MEMBERS = {
     "Cascade": "forward",
     "Comparison": "plot",
     "Controls": "neutral",
+    "Dice": "uniform gain chance white wander tensor",
     "EchoFilter": "tap stats noise_reduction_db speech_probability",
     "Folders": "under",
     "KalmanFilter": "forward",

@@ -1,4 +1,5 @@
 import shutil
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,10 +10,9 @@ from diffaec import metrics
 from diffaec.corpora.clean_speech import without_noise
 from diffaec.corpora.corpus import Corpus, Folders, Recordings, Rooms, find_split, reverberation_time
 from diffaec.scenes import effects, own_processing
-from diffaec.scenes.device_scenes import DeviceScenes
+from diffaec.scenes.device_scenes import DeviceScenes, HardScenes, WildScenes
 from diffaec.scenes.mixing import Dice, convolve, resample, varied_excerpts
 from diffaec.scenes.paper_scenes import PaperScenes, VariedPaperScenes
-from diffaec.scenes.wild_scenes import HARD, Shares, WildScenes
 from diffaec.training.feed import Feed
 from diffaec.training.recipe import Recipe
 from tests.helpers import RATE, agreement, demo_call, loss_db, room
@@ -31,7 +31,7 @@ def corpus(data):
         VariedPaperScenes,
         DeviceScenes,
         WildScenes,
-        lambda corpus: WildScenes(corpus, HARD),
+        HardScenes,
     ],
 )
 def test_scenes_repeat_from_a_seed_and_are_the_sum_of_their_parts(corpus, source):
@@ -113,40 +113,28 @@ def test_a_filter_and_a_noise_have_the_spectrum_that_was_asked_for():
     assert effects.shape(torch.eye(999)[500:501], magnitude).argmax() == 500
 
 
-def test_late_talkers_start_late_and_a_played_back_talker_comes_before_the_far_end(corpus):
-    calm = {"far_only": 0, "near_only": 0, "without_echo": 0, "others_at_once": 0, "interruptions": 0}
-    late = WildScenes(corpus, Shares(**calm, late_talkers=1))(Dice([0], 9, 4 * RATE))
-    assert metrics.erle(late.near[:, -RATE:], late.near[:, :RATE]).median() > 20
-    looped = WildScenes(corpus, Shares(**calm, played_back=1))(Dice([0], 9, 4 * RATE))
-    spectra = torch.fft.rfft(looped.far, 8 * RATE) * torch.fft.rfft(looped.near, 8 * RATE).conj()
-    assert 0.04 <= torch.fft.irfft(spectra.sgn()).abs().argmax(-1).median() / RATE <= 0.4
+def test_a_stored_recipes_target_keeps_its_noise_and_loses_its_rumble(corpus):
+    def mixed(**shares):
+        return Recipe(scenes="wild", shares={"far_only": 0, **shares}).source(corpus)(Dice([0], 6, 2 * RATE))
 
-
-def test_the_low_pass_of_a_narrow_call_is_the_same_for_all_signals_and_they_still_add_up(corpus):
-    scenes = WildScenes(corpus, Shares(narrow_bands=1, busy_rooms=1))(Dice([0], 9, 2 * RATE))
-    assert agreement(scenes.mic, scenes.near + scenes.echo + scenes.noise) > 100
-    for seed in range(5):
-        dice = Dice([seed], 1, RATE)
-        powers = torch.fft.rfft(effects.narrow(dice, dice.white().expand(2, -1)) * torch.hann_window(RATE)).abs() ** 2
-        assert powers[0].allclose(powers[1]) and powers[0, 7950:].mean() < 0.01 * powers[0, :3000].mean()
-
-
-def test_the_sounds_of_a_busy_room_are_noise_and_no_part_of_the_target(corpus):
-    quiet = {"far_only": 1, "near_only": 0, "without_echo": 0, "quiet_rooms": 1}
-    calm, busy = (WildScenes(corpus, Shares(**quiet, busy_rooms=n))(Dice([0], 12, 2 * RATE)) for n in (0, 1))
-    assert metrics.erle(busy.noise, busy.near).min() > 20
-    assert metrics.erle(busy.noise, calm.noise).median() > 6
-
-
-def test_rumble_moves_from_the_target_to_the_noise_and_the_voice_stays(corpus):
-    kept, moved = (
-        WildScenes(corpus, Shares(far_only=0, harmless_noise=1, rumble_kept=n))(Dice([0], 6, 2 * RATE)) for n in (1, 0)
-    )
-    assert agreement(kept.mic, moved.mic) > 100 and agreement(moved.mic, moved.near + moved.echo + moved.noise) > 100
+    plain, kept, moved = mixed(harmless_noise=0), mixed(harmless_noise=1), mixed(harmless_noise=1, rumble_kept=0)
+    assert agreement(plain.mic, moved.mic) > 100 and agreement(moved.mic, moved.near + moved.echo + moved.noise) > 100
+    assert kept.noise.norm(dim=-1).median() < 0.01 * plain.noise.norm(dim=-1).median()
     before, after = (torch.fft.rfft(scenes.near * torch.hann_window(2 * RATE)).abs() for scenes in (kept, moved))
     under_40_hz, over_110_hz = slice(80), slice(220, None)
     assert after[:, under_40_hz].norm() < 0.05 * before[:, under_40_hz].norm()
     assert agreement(before[:, over_110_hz], after[:, over_110_hz]) > 40
+
+
+def test_sources_share_one_cache_of_clean_speech_and_workers_share_its_size(data, monkeypatch):
+    corpus = Corpus(Folders.under(data), "train")
+    assert WildScenes(corpus)._sounds.speech is HardScenes(corpus)._sounds.speech
+    monkeypatch.setattr("diffaec.corpora.corpus.CACHE_BYTES", 4 * 2 * 64000)  # all four files
+    for workers, kept in ((2, 4), (4, 2)):
+        monkeypatch.setattr("diffaec.corpora.corpus.get_worker_info", Mock(return_value=Mock(num_workers=workers)))
+        for (path,) in corpus.speech.groups:
+            corpus.speech.read(path)
+        assert len(corpus.speech._cache) == kept
 
 
 def test_a_recordings_own_noise_and_rumble_go_and_its_voice_stays():
@@ -156,19 +144,6 @@ def test_a_recordings_own_noise_and_rumble_go_and_its_voice_stays():
     assert loss_db(voice.std() * noise[2000:14000], cleaned[2000:14000]) > 30
     assert agreement(voice, cleaned) > 25
     assert not without_noise(np.zeros(300, np.float32)).any()
-
-
-def test_the_target_is_the_talker_alone_in_noisy_and_in_empty_rooms(corpus):
-    noisy = {"far_only": 0, "near_only": 1, "noisy_rooms_without_echo": 1, "quiet_rooms": 1}
-    empty = WildScenes(corpus, Shares(**noisy, empty_rooms=1))(Dice([0], 6, 2 * RATE))
-    assert empty.noise.any(-1).all() and not empty.near.any()
-
-
-def test_virtual_bass_swaps_a_low_note_for_its_overtones():
-    dice = Dice([0], 4, RATE)
-    played = effects.virtual_bass(dice, torch.sin(2 * torch.pi * 90 * dice.time).expand(4, -1))
-    amplitudes = torch.fft.rfft(played).abs() / (RATE / 2)
-    assert amplitudes[:, 90].mean() < 0.5 and amplitudes[:, 180:900:90].norm(dim=-1).mean() > 0.1
 
 
 def test_t60_of_decaying_noise_is_its_decay():

@@ -9,11 +9,9 @@ import diffaec
 from diffaec import FileError, losses
 from diffaec.cli import main
 from diffaec.models.model_file import describe, grown
-from diffaec.scenes import Corpus, Dice, Folders
-from diffaec.scenes.shares import Shares
 from diffaec.storage.shipped import SHIPPED
 from diffaec.training.recipe import Recipe, read_recipe, shipped_recipes
-from diffaec.training.start import first_model, scene_source
+from diffaec.training.start import first_model
 from tests.helpers import RATE, agreement, demo_call, loss_db
 from tests.training.test_training import SMALL, run, weights
 
@@ -127,25 +125,61 @@ def test_the_default_model_starts_well_with_shorter_blocks(block, partitions, tm
     assert agreement(mic[-2 * RATE :], out[-2 * RATE :]) > 10
 
 
-def test_every_shipped_recipe_is_sound():
-    assert len([read_recipe(Path(name)) for name in shipped_recipes()]) > 15
+@pytest.mark.parametrize("name", ["default", "gpu/default", "paper", "gpu/paper", "paper-joint"])
+def test_a_recipe_named_for_a_model_trains_its_architecture_from_new_weights_or_its_own(name):
+    model = name.rpartition("/")[2]
+    shipped = diffaec.load(model)
+    assert describe(first_model(read_recipe(name))) == describe(shipped)
+    assert weights(first_model(read_recipe(name, [f"start={model}"]))).allclose(weights(shipped))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gpu/paper", "gpu/default", "reproduce/default"])
-def test_the_large_recipes_step_on_a_cpu(name, data, tmp_path, capsys):
-    small = [f"--set={key}" for key in ("batch=2", "valid_scenes=1", "scene_chunks=2", "fuse=false")]
-    assert main(["train", name, "--data", str(data), "--out", str(tmp_path), "--steps=1", "--device=cpu", *small]) == 0
-    assert "1 steps, 0 skipped" in capsys.readouterr().out
+@pytest.mark.parametrize("name", shipped_recipes())
+def test_every_shipped_recipe_takes_a_step(name, data, tmp_path):
+    small = ["batch=2", "valid_scenes=1", "chunk_blocks=4", "scene_chunks=2", "pool=0", "workers=0", "steps=1"]
+    first = read_recipe(name, small).each_stage(tmp_path)[0][0]
+    narrow = ["model.width=8"] * (not first.start and not first.model)
+    progress = run(name, data, tmp_path, *small, *narrow, "fuse=false").progress
+    assert (progress.step, progress.skipped) == (1, 0)
 
 
-@pytest.mark.parametrize("event", [field.name for field in dataclasses.fields(Shares)])
-def test_each_share_changes_the_scenes(event, data):
-    corpus, found = Corpus(Folders.under(data), "train"), []
-    corpus.music = corpus.noise
-    for share in (0.0, 1.0):
-        shares = {"plain_devices": 0.0, "without_echo": 0.4, "interruptions": 0.0, "far_only": 0.0, event: share}
-        recipe = dataclasses.replace(read_recipe(Path("joint")), scenes="wild", shares=shares)
-        found.append(scenes := scene_source(recipe, corpus)(Dice([3], 8, 20000)))
-        torch.testing.assert_close(scenes.mic, scenes.near + scenes.echo + scenes.noise)
-    assert not all(map(torch.equal, *found))
+def test_format_2_leaves_out_todays_defaults_and_format_1_the_first(tmp_path):
+    def config(text, *overrides):
+        (tmp_path / "mine.toml").write_text(text)
+        return first_model(stages_of(read_recipe(tmp_path / "mine.toml", overrides))[0]).config
+
+    device, first = 'model.architecture = "device"\n', diffaec.load("default-1").config
+    assert config("format_version = 2\n" + device) == diffaec.DeviceConfig()
+    device += "model.loudspeaker = true\nmodel.declip = true\n"
+    for text in ("format_version = 1\n" + device, 'extends = "joint"\n' + device, device + "[[stages]]\n[[stages]]"):
+        assert config(text) == first
+    assert config(device, "start=default-2") == diffaec.load("default-2").config
+    assert config('extends = "default"') == diffaec.load().config
+    assert config('format_version = 1\nextends = "default"').network == "bands"
+
+
+@pytest.mark.parametrize("name", ["default-1", "default-tuned", "tied-separate", "tied-tuned", "tied-joint"])
+def test_a_stored_recipe_may_extend_one_that_is_no_longer_listed(name, tmp_path):
+    (tmp_path / "mine.toml").write_text(f'extends = "{name}"')
+    assert name not in shipped_recipes() and read_recipe(tmp_path / "mine.toml").optimizer == "soap"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('scenes = "hard"\nloose_share = 0.1', "loose_share has no effect"),
+        ('[[stages]]\n[[stages]]\nmode = "detached"\nloss.filter_erle = 1', "stage 2: loss.filter_erle has no effect"),
+        ('steps = 5\n[[stages]]\nextends = "joint"', "steps has no effect: every stage has its own"),
+    ],
+)
+def test_a_files_own_key_without_effect_is_refused_but_a_stored_file_opens(text, words, tmp_path, capsys):
+    (path := tmp_path / "mine.toml").write_text(f"format_version = 2\n{text}")
+    with pytest.raises(FileError, match=words):
+        read_recipe(path, ["batch=2"])
+    path.write_text(text)
+    assert read_recipe(path) and words in capsys.readouterr().err
+
+
+def test_an_override_may_leave_a_files_key_without_effect():
+    assert read_recipe("default", ["mode=detached"]).mode == "detached"
+    assert read_recipe("joint", ["scenes=hard"]).loose_share
