@@ -42,17 +42,16 @@ def commands(page: str) -> list[str]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("only", nargs="+", metavar="TEXT", help="run the commands that hold one of these")
-    parser.add_argument("--against", type=Path, metavar="DIR", help="stands for CHECKOUT, as --data does for DATA")
 
 
 def run(options: argparse.Namespace) -> None:
-    found = [(path, command) for path in sorted(HERE.glob("docs/*.md")) for command in commands(path.read_text())]
+    found = [(path, command) for path in sorted(HERE.glob("docs/**/*.md")) for command in commands(path.read_text())]
     chosen = [(path, command) for path, command in found if any(text in command for text in options.only)]
     if not chosen:
         raise ValueError("no table's command holds that. They are:\n" + "\n".join(command for _, command in found))
     for path, command in chosen:
         with tempfile.TemporaryDirectory() as out:
-            given, words = {"DATA": options.data, "CHECKOUT": options.against, "OUT": Path(out)}, shlex.split(command)
+            given, words = {"DATA": options.data, "OUT": Path(out)}, shlex.split(command)
             if missing := [word for word in words if word in given and not given[word]]:
                 raise ValueError(f"give a folder for {missing[0]} in: {command}")
             printed = run_in(HERE, *(given[word].resolve() if word in given else word for word in words[1:]))

@@ -177,7 +177,8 @@ def test_the_training_example_trains(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("index", "kind"), list(enumerate([diffaec.PaperConfig, diffaec.DeviceConfig, Recipe], 1)))
 def test_the_settings_page_lists_every_field_with_its_default(index, kind):
-    section = (ROOT / "docs/settings.md").read_text().split("\n## ")[index]
+    page, index = ("recipes", 1) if kind is Recipe else ("settings", index)
+    section = (ROOT / f"docs/{page}.md").read_text().split("\n## ")[index]
     rows = re.findall(r"^\| `(\w+)` \| `(.*?)` \|", section, re.MULTILINE)
     assert {name: json.loads(default) for name, default in rows} == dataclasses.asdict(kind())
 
