@@ -18,7 +18,6 @@ from diffaec.evaluation.calls import FAR_END_ONLY
 from diffaec.live.choice import open_engine
 from diffaec.scenes import Corpus, Dice, Folders
 from diffaec.training.recipe import read_recipe
-from diffaec.training.start import scene_source
 
 BLOCK, SECONDS, SETTLING_BLOCKS = 256, 12, 190
 EDGES = (100, 500, 1000, 2000, 4000, 7000, 7500, 8000)  # in Hz
@@ -45,7 +44,7 @@ def removed(model: str, mic: np.ndarray, far: np.ndarray) -> list[float] | None:
 
 def simulated(recipe: Path, data: Path, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """A recipe's scenes that have an echo, without their talkers."""
-    source = scene_source(read_recipe(recipe).each_stage(Path())[-1][0], Corpus(Folders.under(data), "valid"))
+    source = read_recipe(recipe).each_stage(Path())[-1][0].source(Corpus(Folders.under(data), "valid"))
     for seed in range(count):
         scene = source(Dice([seed], 1, SECONDS * SAMPLE_RATE))
         if scene.echo.square().sum() > scene.noise.square().sum():

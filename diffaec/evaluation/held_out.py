@@ -16,7 +16,6 @@ from diffaec.scenes.mixing import Dice
 from diffaec.training import data
 from diffaec.training.recipe import Recipe
 from diffaec.training.record import trained_on
-from diffaec.training.start import scene_source
 
 SEED = 1 << 20  # which no stream of the trainer's has
 SECONDS = 8
@@ -39,7 +38,7 @@ def simulated(recipe: Recipe, folders: Folders, count: int) -> tuple[CallSet, st
         name: None for name in ("noise", "music", "voices") if not _has_test(getattr(folders, name))
     }
     corpus = Corpus(dataclasses.replace(folders, **lacking) if split == "test" else folders, split)
-    scenes = scene_source(recipe, corpus)(Dice([SEED], count, SECONDS * SAMPLE_RATE))
+    scenes = recipe.source(corpus)(Dice([SEED], count, SECONDS * SAMPLE_RATE))
     described = f"{count} simulated calls ({recipe.scenes} scenes) of {SECONDS} s from the {split} split"
     return call_set(scenes), described + CHOSE_THE_MODELS * (split == "valid")
 

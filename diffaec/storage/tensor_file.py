@@ -76,14 +76,16 @@ class TensorFile:
         with atomic_write(path) as temporary:
             temporary.write_bytes(self.to_bytes(arrays, header))
 
-    def read(self, path: PathName) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    def read(self, path: PathName, only_header: bool = False) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         check_readable(path)
         try:
             with open(path, "rb") as file:  # not by safetensors, which cannot take a name that is not UTF-8
                 metadata = _metadata(file)
                 self.check_identity(path, metadata)
+                header = dict(json.loads(metadata["header"]))
+                if only_header:
+                    return {}, header
                 arrays = {name: array.copy() for name, array in safetensors.numpy.load(_contents(file)).items()}
-            header = dict(json.loads(metadata["header"]))
         except FileError:
             raise
         except (safetensors.SafetensorError, OSError, LookupError, TypeError, ValueError) as error:

@@ -8,6 +8,7 @@ from typing import Any
 
 from diffaec import __version__
 from diffaec.dsp import states
+from diffaec.earlier import runs as earlier
 from diffaec.errors import FileError, PathName
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import can_be_rebuilt, describe, load
@@ -26,13 +27,12 @@ STAGE_BEFORE = "the stage before"
 BUDGET = {"steps", "seconds", "decay_share"}
 PACE = {"precision", "fuse", "recompute_blocks", "workers", "cuda_graph", "valid_every", "checkpoint_every"}
 ELSEWHERE = "choose another --out"
-DEFAULT_BEFORE_RECORDS = "default-3"
 EARLIER_DATA = "data of an earlier release"
 _OTHER = {
     DATA: "other data",
     EARLIER_DATA: "other data",
     START: "other starting weights",
-    FIXED: f"another fixed canceller (the `default` of an earlier release has a name such as {DEFAULT_BEFORE_RECORDS})",
+    FIXED: f"another fixed canceller (the `default` of an earlier release has a name such as {earlier.DEFAULT})",
     LOSS: "another loss function",
     PARTS: "a model of other parts",
 }
@@ -130,7 +130,8 @@ class Record:
         With `resume`, what only a digest tells apart is taken for the same. With `exactly`, no key may have changed.
         """
         stored, folders = read_record(out), sorted({out, *out.glob("stage-*"), *self._folders})
-        begun = {each: CHECKPOINT_FILE.read(each / CHECKPOINT)[1] for each in folders if (each / CHECKPOINT).exists()}
+        paths = filter(Path.exists, (each / CHECKPOINT for each in folders))
+        begun = {path.parent: CHECKPOINT_FILE.read(path, only_header=True)[1] for path in paths}
         if strangers := [folder for folder in begun if folder not in self._folders]:
             raise FileError(strangers[0] / CHECKPOINT, f"is of a run with other stages; {ELSEWHERE}")
         if gaps := [folder for folder in self._folders[: len(begun)] if folder not in begun]:
@@ -146,7 +147,7 @@ class Record:
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise FileError(out, f"holds a damaged checkpoint or record ({error!r})") from error
         if first := begun.get(self._folders[0]):  # how the run began stays on record
-            then = stored["stages"][0] if stored else _from_marks(first.get("given", {}))
+            then = stored["stages"][0] if stored else earlier.digests_in(first)
             self.entries["stages"][0] |= {START: then[START]} if START in then else {}
             self.entries["begun by"] = stored.get("begun by", "an earlier release")
         if self.entries != stored:
@@ -159,12 +160,12 @@ class Record:
         """Why the stage with that checkpoint cannot go on as this run's. Each ends the sentence "holds a run ..."."""
         index = self._folders.index(folder)
         now = self.entries | self.entries["stages"][index] | {EARLIER_DATA: self._data[index].earlier_digest}
-        then = stored | stored["stages"][index] if stored else _from_marks(header.get("given", {}))
+        then = stored | stored["stages"][index] if stored else earlier.digests_in(header)
         then = (
             then | _keys(dataclasses.asdict(recipe_of(header["recipe"])), index + 1) | {"processes": header["workers"]}
         )
         if not stored and _fixed_in(then) == "default":
-            then[FIXED] = _of_fixed(DEFAULT_BEFORE_RECORDS)
+            then[FIXED] = _of_fixed(earlier.DEFAULT)
         by_digest = {
             key for key, weights in (("start", START), ("behind", FIXED)) if then.get(weights) and now.get(weights)
         }
@@ -185,18 +186,6 @@ class Record:
             yield f"with {what}; give the same again{way} or {ELSEWHERE}"
         if self._model and header.get("model") and describe(load(folder / CHECKPOINT)) != describe(self._model):
             yield f"with another model config; {ELSEWHERE}"
-
-
-def _from_marks(marks: Mapping[str, str]) -> Entries:
-    """Before runs had a record, a checkpoint held some of its digests."""
-    of_files = marks.get("other data", "")  # that of a Dataset says "calls"
-    found = {
-        START: marks.get("other starting weights", marks.get("another starting model")),
-        LOSS: marks.get("a loss function of other code or values"),
-        EARLIER_DATA: marks.get("other calls", "" if "calls" in of_files else of_files),
-    }
-    no_loss = {LOSS: None} if marks.get("another loss function") == "NoneType" else {}
-    return {key: mark for key, mark in found.items() if mark} | no_loss
 
 
 def _same(key: str, then: Any, now: Any) -> bool:
