@@ -14,12 +14,11 @@ from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.report import paired_difference, positive, print_table
 from diffaec.config import SAMPLE_RATE
 from diffaec.evaluation import compare
-from diffaec.models.model_file import build, describe
 from diffaec.scenes import Corpus, Folders
 from diffaec.training.checkpoint import CHECKPOINT
 from diffaec.training.hardware import Workers, choose_device, keep_freed_memory
 from diffaec.training.loop import train
-from diffaec.training.recipe import BEST_MODEL, Recipe, read_recipe
+from diffaec.training.recipe import BEST_MODEL, Recipe, read_recipe, recipe_of
 
 SCENE_BLOCKS = 1024
 RECOVERY_BLOCKS = 125  # 2 s
@@ -120,8 +119,8 @@ def _study(family: str, options: argparse.Namespace) -> None:
         options.out / f"{family}-{'full' if options.full else 'small'}-{steps}-steps",
     )
     model = MODELS[family][options.full]
-    if family == "device":  # the band network with no optional part, which is what `build` fills in
-        model = describe(build(model | {"learned_control": False}))
+    if family == "device":  # the band network with no optional part, as in a recipe of format 1
+        model = recipe_of({"format_version": 1, "model": model | {"learned_control": False}}).model
     first = dataclasses.replace(
         base, mode="separate", model=model, steps=(4 if family == "loss" else 8) * steps, valid_every=10**9
     )

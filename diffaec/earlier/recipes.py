@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from diffaec.config import SAMPLE_RATE
-from diffaec.models.model_file import build, describe
+from diffaec.earlier.configs import FIRST_DEFAULTS
 from diffaec.scenes.draft import Draft, Effect, Parts
 from diffaec.scenes.effects import shape
 from diffaec.scenes.mixing import rms
@@ -28,8 +28,7 @@ def with_first_defaults(values: dict[str, Any]) -> dict[str, Any]:
         return values  # `Recipe` names the fault
     if (values | first).get("start") or model.get("architecture") != "device":
         return values
-    with torch.random.fork_rng([]):
-        whole = {"model": describe(build(model))}
+    whole = {"model": FIRST_DEFAULTS | model}
     return values | ({"stages": [first | whole, *later]} if values.get("stages") else whole)
 
 

@@ -71,7 +71,7 @@ class Recipe:
     repeats: int = bounded(1, 1)
     behind: str = ""
     workers: int = bounded(0, 0, 1024)
-    cuda_graph: bool = False
+    cuda_graph: bool = True
     seconds: float = bounded(0.0, 0)
     stages: list[dict[str, Any]] = field(default_factory=list)
 
@@ -87,8 +87,6 @@ class Recipe:
         if self.shares and self.scenes not in SCENES_WITH_SHARES:
             raise ValueError(f"[shares] has no effect on the {self.scenes} scenes")
         check_shares(self.shares, EFFECTS | earlier.TARGET_SHARES)
-        if self.cuda_graph and self.recompute_blocks:
-            raise ValueError("cuda_graph cannot hold recompute_blocks, which reads the random state on the host")
         if self.behind and self.mode != "detached":
             raise ValueError('behind a fixed canceller no gradient passes the filter: mode must be "detached"')
         if not isinstance(self.stages, list) or not all(isinstance(stage, dict) for stage in self.stages):

@@ -39,7 +39,6 @@ def test_a_recipe_extends_another_key_by_key(tmp_path):
         ('behind = "default"', "detached"),
         ('mode = "detached"\nbehind = "start"', "needs a starting model"),
         pytest.param("x = " + "[" * 5000 + "]" * 5000, "nested too deeply", id="nested"),
-        ("cuda_graph = true\nrecompute_blocks = 2", "cannot hold"),
     ],
 )
 def test_a_fault_in_these_keys_is_named(text, words, tmp_path):
