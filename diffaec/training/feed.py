@@ -1,8 +1,9 @@
 """Long scenes, dealt out a chunk at a time."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +84,12 @@ def _as_arrays(batch: Any) -> Any:
     return states.map_state(Tensor.numpy, batch)
 
 
+@cache
+def _reader_of(process: int) -> ThreadPoolExecutor:
+    """It never ends. A thread that is ending holds MKL's lock, and a worker forked just then would wait for good."""
+    return ThreadPoolExecutor(1)
+
+
 class Feed:
     """A chunk depends only on the seed and the step, so a resumed run needs nothing from the one before.
 
@@ -106,7 +113,7 @@ class Feed:
         self._playing: dict[int, Batch] = {}  # by slot
         self._first_step = 0
         self._mixed: Iterator[Batch] = iter(())
-        self._reader = ThreadPoolExecutor(1)
+        self._reader = _reader_of(os.getpid())
         self._ahead: dict[int, Future[tuple[Batch, Tensor]]] = {}
 
     def _begin_at(self, step: int) -> None:
@@ -148,5 +155,5 @@ class Feed:
         return current.result()
 
     def close(self) -> None:
-        self._reader.shutdown(cancel_futures=True)
-        self._mixed, self._playing = iter(()), {}
+        wait([future for future in self._ahead.values() if not future.cancel()])
+        self._mixed, self._playing, self._ahead = iter(()), {}, {}
