@@ -19,17 +19,19 @@ QUESTIONS = {
     "high_band": "the band above 8 kHz, in simulated and in real calls",
     "realism": "does the filter remove as much of the scenes' echo as of real echo?",
     "parts": "what each part of the default model buys",
+    "cascade": "what joint training gives a network for whole sequences behind the filter",
     "asr": "word error rate in double talk",
     "adapt": "what adapting to a device buys",
     "meeting": "a long meeting with gaps and drift: echo, time and memory",
     "speed": "the cost of training and of live use",
+    "gpu": "does training work on a GPU, and how fast?",
     "scoring": "how fast a user's own model is scored",
     "feed": "how fast scenes are mixed",
     "length": "the memory and time of cleaning long files",
     "tables": "run the manual's commands, and write their tables into it",
 }
 SPLITS = ("valid", "hard", "fullband", "test")  # only the real calls have the middle two
-WITHOUT_DATA = ("speed", "length", "tables")
+WITHOUT_DATA = ("speed", "gpu", "length", "tables")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -44,7 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if name not in WITHOUT_DATA:
             question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
         if name not in ("length", "meeting", "high_band", "scoring", "tables"):  # they run other processes, on the CPU
-            question.add_argument("--device", default="auto" if name == "study" else "cpu", help="cpu, cuda or auto")
+            question.add_argument(
+                "--device", default="auto" if name in ("study", "gpu") else "cpu", help="cpu, cuda or auto"
+            )
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")
             module.add_arguments(question)

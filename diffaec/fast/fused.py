@@ -6,7 +6,7 @@ The filter is bound by memory traffic and dispatch, so fusing its elementwise op
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -175,7 +175,8 @@ class FusedStep:
         ]
         for layer in self._layers:
             flat += [layer.matrix, layer.next_bias()]
-        with torch.autocast(flat[0].device.type, enabled=False):  # the trace holds the casts already
+        device = flat[0].device.type
+        with nullcontext() if device == "meta" else torch.autocast(device, enabled=False):  # the trace holds the casts
             results = graph.call(*flat)
         for layer, rows in zip(self._layers, results[len(results) - len(self._layers) :], strict=True):
             layer.record(rows)

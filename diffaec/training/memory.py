@@ -19,7 +19,7 @@ from diffaec.training.recipe import Recipe
 
 SIGNALS = 5  # of a scene, that are kept while it plays
 LOSS_FLOATS = 20  # that the losses keep for backward, for each sample
-FUSED_SHARE = 0.5  # of what an eager step keeps, a compiled one keeps about so much
+FUSED_SHARE = 0.65  # of what an eager step keeps, a compiled one keeps about so much
 USABLE_SHARE = 0.9  # of a card's memory; the rest goes to CUDA itself and to gaps between tensors
 
 

@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from diffaec import Decision, DeviceCanceller, PaperCanceller
+from diffaec import Decision, DeviceCanceller, PaperCanceller, runtime
 from diffaec.dsp.framing import power
+from diffaec.export import export
 from diffaec.fast.fused import MOST_GRAPHS
 from diffaec.fast.pairs import AsPairs, Pair
 from tests.helpers import agreement, noisy_call, tiny
@@ -157,7 +158,10 @@ class ComplexMasks(nn.Module):
 
 
 @pytest.mark.slow
-def test_complex_masks_compile(traces):
+def test_complex_masks_compile_and_export(traces, tmp_path):
     aec, (mic, far) = DeviceCanceller(tiny("device").config, network=ComplexMasks()), noisy_call(1, 640)
     expected, aec.fuse = aec(mic, far).near, True
     assert agreement(expected, aec(mic, far).near) > 60 and len(traces) == 1
+    export(aec, tmp_path / "mine.onnx")
+    stream = runtime.Stream(tmp_path / "mine.onnx")
+    assert agreement(expected[:, : -stream.latency], stream.process(mic.numpy(), far.numpy())[:, stream.latency :]) > 60

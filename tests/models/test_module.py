@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 import diffaec
 from diffaec.dsp import states
-from tests.helpers import KINDS, RATE, agreement, demo_call, noisy_call, tiny
+from tests.helpers import KINDS, agreement, noisy_call, tiny
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
 @every_kind
@@ -117,35 +116,6 @@ def test_forward_and_backward_run_on_the_meta_device(kind, recompute_blocks):
     mic, far = (torch.empty(2, 300, device="meta", requires_grad=True) for _ in range(2))
     aec(mic, far).near.sum().backward()
     assert all(tensor.grad.is_meta for tensor in (mic, far, *aec.parameters()))
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", ["paper", "default"])
-@pytest.mark.parametrize("fuse", [False, True])
-def test_cuda_agrees_with_the_cpu(name, fuse):
-    mic, far = (torch.tensor(signal[: 2 * RATE]) for signal in demo_call())
-    results = []
-    for device in ("cpu", "cuda"):
-        aec = diffaec.load(name).to(device)
-        aec.fuse = fuse and device == "cuda"
-        error = aec(mic.to(device), far.to(device)).error
-        error.square().sum().backward()
-        results.append((error.cpu(), aec.postfilter.decode.weight.grad.cpu()))
-    assert all(agreement(*pair) > 40 for pair in zip(*results, strict=True))
-
-
-@needs_cuda
-@every_kind
-def test_cuda_never_waits_for_the_host(kind):
-    aec, (mic, far) = tiny(kind).cuda(), (signal.cuda() for signal in noisy_call(2, 640))
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        with torch.autocast("cuda", torch.float16):
-            near = aec(mic, far).near
-        near.square().sum().backward()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert near.isfinite().all()
 
 
 def test_the_model_needs_neither_audio_nor_plotting_packages():

@@ -15,6 +15,7 @@ from torch.autograd.graph import get_gradient_edge
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from benchmarks.shared import gpu_tests
 from diffaec import PaperCanceller
 from diffaec.cli import main
 from diffaec.dsp.arithmetic import exact_product
@@ -23,7 +24,7 @@ from diffaec.training import capture, hardware, memory, train
 from diffaec.training.memory import check_memory
 from diffaec.training.recipe import Recipe, read_recipe
 from diffaec.training.start import first_model
-from tests.helpers import TOKENS, agreement, noisy_call, plain_loop, tiny
+from tests.helpers import agreement, noisy_call, plain_loop, tiny
 from tests.models.test_torch_habits import Recurrent
 from tests.training.test_own_data import SMALL, triples, weights
 from tests.training.test_training import ROOT
@@ -83,25 +84,20 @@ def moves(make, tmp_path, **keys):
     return found
 
 
-CASES = [
-    ("paper", {}, {}),
-    ("paper", {}, {"mode": "separate"}),
-    ("device", TOKENS, {"pool": 2, "loss": {"disturbance": 1}}),
-]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("kind", "changes", "keys"), CASES)
-def test_a_graph_trains_to_the_eager_weights(kind, changes, keys, stand_in, tmp_path, capsys):
-    assert agreement(*moves(lambda: tiny(kind, **changes), tmp_path, **keys)) > 60
-    assert Graph.replays == 4 and "without a CUDA graph" not in capsys.readouterr().err
+@CUDA
+@pytest.mark.parametrize("test", gpu_tests.TESTS)
+def test_on_cuda(test):
+    test(torch.device("cuda", 0))
 
 
 @CUDA
-@pytest.mark.parametrize(("kind", "changes", "keys"), CASES)
-def test_a_real_graph_trains_to_the_eager_weights(kind, changes, keys, tmp_path, capsys):
-    assert agreement(*moves(lambda: tiny(kind, **changes), tmp_path, device="cuda", **keys)) > 20
-    assert "without a CUDA graph" not in capsys.readouterr().err
+def test_check_passes_on_cuda():
+    assert main(["check", "--device=cuda"]) == 0
+
+
+@pytest.mark.slow
+def test_a_graph_can_hold_the_gpu_recipes(stand_in):
+    gpu_tests.a_graph_trains_to_the_eager_weights(torch.device("cpu"))
 
 
 @pytest.mark.parametrize(
