@@ -333,6 +333,8 @@ def _idle_in_file(own: dict[str, Any], recipe: Recipe) -> Iterator[str]:
             causes = [_why_idle(key, stage, ()) for stage in ([stages[number - 1]] if number else stages)]
             if not number and own.get("stages") and all(key in keys(stage) for stage in recipe.stages):
                 causes = ["every stage has its own"]
+            if own.get("format_version", 1) > 1 and key.removeprefix("shares.") in earlier.TARGET_SHARES:
+                causes = ["it is of format 1, and the target is now the talker alone"]
             if all(causes):
                 yield f"{f'stage {number}: ' * bool(number)}{key} has no effect: {causes[0]}"
 

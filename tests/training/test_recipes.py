@@ -35,6 +35,8 @@ def test_a_recipe_extends_another_key_by_key(tmp_path):
         ("[[stages]]\n[[stages]]\nbatch = 0", "stage 2: batch must be"),
         ('scenes = "hard"\nshares.hole = 1', "did you mean 'holes'"),
         ('scenes = "hard"\nshares.holes = 2', "from 0 to 1"),
+        ('format_version = 2\nscenes = "hard"\nshares.rumble_kept = 0', "is of format 1"),
+        ("format_version = 0", "must be 1 or 2"),
         ("shares.holes = 1", "no effect on the paper scenes"),
         ('behind = "default"', "detached"),
         ('mode = "detached"\nbehind = "start"', "needs a starting model"),
