@@ -36,7 +36,6 @@ _OTHER = {
     LOSS: "another loss function",
     PARTS: "a model of other parts",
 }
-DEFAULTS = dataclasses.asdict(Recipe())
 
 Entries = dict[str, Any]
 
@@ -71,15 +70,15 @@ def calls_trained_on(model: PathName) -> set[tuple[str, str]]:
     return trained_on(record.get(DATA, {}))
 
 
-def _keys(recipe: Mapping[str, Any], number: int) -> Entries:
+def _keys(recipe: Recipe, number: int) -> Entries:
     """The keys of stage `number`, free of the way that its folder was spelt."""
-    follows = Path(recipe.get("start", "")).parts[-2:] == (f"stage-{number - 1}", BEST_MODEL)
-    return DEFAULTS | dict(recipe) | ({"start": STAGE_BEFORE} if follows else {})
+    follows = Path(recipe.start).parts[-2:] == (f"stage-{number - 1}", BEST_MODEL)
+    return dataclasses.asdict(recipe) | ({"start": STAGE_BEFORE} if follows else {})
 
 
 def _stage(recipe: Recipe, number: int, model: Any) -> Entries:
     """A shipped starting model is known by its name, since the run no longer needs it when a release changes it."""
-    found = _keys(dataclasses.asdict(recipe), number)
+    found = _keys(recipe, number)
     if model is None and found["start"] in ("", *SHIPPED):
         found[START] = None
     elif model is not None or (found["start"] != STAGE_BEFORE and Path(recipe.start).is_file()):
@@ -161,15 +160,14 @@ class Record:
         index = self._folders.index(folder)
         now = self.entries | self.entries["stages"][index] | {EARLIER_DATA: self._data[index].earlier_digest}
         then = stored | stored["stages"][index] if stored else earlier.digests_in(header)
-        then = (
-            then | _keys(dataclasses.asdict(recipe_of(header["recipe"])), index + 1) | {"processes": header["workers"]}
-        )
+        keys = _keys(recipe_of(header["recipe"]), index + 1) | {"processes": header["workers"]}
+        then = then | keys
         if not stored and _fixed_in(then) == "default":
             then[FIXED] = _of_fixed(earlier.DEFAULT)
         by_digest = {
             key for key, weights in (("start", START), ("behind", FIXED)) if then.get(weights) and now.get(weights)
         }
-        for key in (*DEFAULTS, "processes"):
+        for key in keys:
             if key not in free | by_digest and then[key] != now[key]:
                 is_over = key in BUDGET and free == PACE
                 why = ", and the next stage has begun from its result" * is_over
