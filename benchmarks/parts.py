@@ -2,66 +2,105 @@
 
 import argparse
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 import diffaec
 from benchmarks import real
-from benchmarks.faults import FIGURES, cells, score_faults
-from benchmarks.shared.fault_cases import FAULTS, Fault
+from benchmarks.faults import apply
+from benchmarks.shared import hard_cases
+from benchmarks.shared.hard_cases import LEVEL, TALK, HardCalls, Stage, judge
 from benchmarks.shared.peers import System, open_stream, ours
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
+from diffaec import metrics
+from diffaec.config import SAMPLE_RATE
 from diffaec.corpora.corpus import Corpus, Folders, with_clean_speech
 from diffaec.models.model_file import reconfigured
+from diffaec.scenes import effects
 
-CHANGES: dict[str, dict[str, Any]] = {
-    "whole": {},
-    "no delay tracking": {"delay_blocks": 1},
-    "no slow filter": {"slow_memory": 0.0},
-    "no allowance for holes": {"holes": False},
-    "no muting of replies": {"replies": False},
-    "no mutes but digital silence": {"noisy_mute": False},
-    "no drift model": {"drift_gain": 0.0},
-    "no loudspeaker curve": {"loudspeaker": False},
-    "no repair of clipping": {"declip": False},
-    "no learned control": {"learned_control": False},
-    "no overshoot guard": {"guard": False},
-    "no second echo": {"second_partitions": 0},
+Case = Callable[[Stage], HardCalls]
+BEFORE_THE_TALKER = (TALK[0] - 4, TALK[0])
+
+
+def _with_echo(make: Callable[[Stage], Tensor]) -> Case:
+    return lambda stage: stage.calls(make(stage), stage.far)
+
+
+def _with_mic(change: Callable[[Stage, Tensor], Tensor]) -> Case:
+    def case(stage: Stage) -> HardCalls:
+        calls = stage.calls(stage.echo(stage.far), stage.far)
+        return calls._replace(mic=change(stage, calls.mic))
+
+    return case
+
+
+def _muted(dither: float) -> Case:
+    def change(stage: Stage, mic: Tensor) -> Tensor:
+        return torch.where(stage.during(BEFORE_THE_TALKER) > 0, dither * stage.dice.white(), mic)
+
+    return lambda stage: _with_mic(change)(stage)._replace(alone=(3, BEFORE_THE_TALKER[0]))
+
+
+def _drifting(stage: Stage) -> Tensor:
+    return effects.fractional_delay(stage.echo(stage.far), 150e-6 * SAMPLE_RATE * stage.dice.time + 0 * stage.far)
+
+
+# Each part's switch when it is off, and a call that the part is there for.
+PARTS: dict[str, tuple[Any, str, Case]] = {
+    "overload": (False, "an overloud chunk", _with_mic(lambda s, mic: mic * (1 + 3e4 * s.during((5, 5.05))))),
+    "dc_blocker": (False, "an offset of 0.2", _with_mic(lambda _, mic: mic + 0.2)),
+    "delay_blocks": (1, "a delay of 0.6 s", partial(hard_cases.long_delay, seconds=0.6)),
+    "sidetone_blocks": (0, "sidetone at 8 ms", partial(hard_cases.sidetone, milliseconds=8)),
+    "restart": (False, "a jump of 0.3 s", _with_echo(lambda s: s.echo(s.far, 0.04 + 0.3 * (s.dice.time > 7)))),
+    "second_partitions": (0, "a second echo", _with_echo(lambda s: s.echo(s.far) + s.echo(s.far, 0.65))),
+    "loudspeaker": (False, "saturation", _with_echo(lambda s: s.echo(2 * torch.tanh(s.far / 2)))),
+    "drift_gain": (0.0, "150 ppm", _with_echo(_drifting)),
+    "declip": (False, "a clipping microphone", _with_mic(lambda _, mic: mic.clamp(-3 * LEVEL, 3 * LEVEL))),
+    "mute": (False, "a mute of zeros", _muted(0)),
+    "noisy_mute": (False, "a mute with dither", _muted(2**-15)),
+    "slow_memory": (0.0, "no fault", _with_echo(lambda s: s.echo(s.far))),
+    "holes": (False, "15 % packet loss", partial(hard_cases.holes_in_the_reference, share=0.15)),
+    "learned_control": (False, "no fault", _with_echo(lambda s: s.echo(s.far))),
+    "guard": (False, "the echo falls 30 dB", _with_echo(lambda s: s.echo(s.far) * (1 + 30 * (s.dice.time < 9)))),
+    "replies": (False, "a new delay each utterance", partial(hard_cases.new_delay_each_reply, longest=0.4)),
 }
-CASES = [
-    FAULTS[0],
-    Fault("delay 600 ms", delay_ms=600),
-    Fault("clocks +150 ppm", ppm=150),
-    Fault("gain falls 30 dB", 6, first_mic_db=30, mic_db=-30),
-    Fault("loudspeaker saturates", saturation_db=9),
-    Fault("microphone clips", clip_db=12),
-]
+
+
+def _figures(system: System, calls: HardCalls) -> list[str]:
+    out = apply(system, calls.mic, calls.far)
+    talk = slice(*(int(SAMPLE_RATE * seconds) for seconds in calls.talk))
+    removed, pesq = judge(calls, out)[0].mean(), metrics.pesq(calls.near[:, talk], out[:, talk]).nan_to_num(1.0).mean()
+    return ["" if removed.isnan() else f"{removed:.0f}", f"{pesq:.2f}"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", default="default", metavar="NAME_OR_PATH")
-    parser.add_argument("--real", choices=["valid", "hard", "test"], help="the real calls, if not those of --split")
     parser.add_argument("--calls", type=positive, default=8, help="for each fault")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.set_defaults(split="valid")
 
 
 def run(options: argparse.Namespace) -> None:
-    aec = diffaec.load(options.model)
-    variants: dict[str, System] = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for name, change in CHANGES.items():
-            reconfigured(aec, change).save(Path(folder) / "model.safetensors")
-            variants[name] = partial(ours, open_stream(Path(folder) / "model.safetensors", options.device))
-    calls = read_calls(options.data, options.real or options.split)
-    corpus = with_clean_speech(Corpus(Folders.under(options.data), options.split))
-    faults = dict(score_faults(corpus, CASES, options.calls, variants))
-    rows = [
-        [
-            name,
-            *real.cells(real.score_all({name: system}, calls))[name],
-            *(cell for case in CASES for cell in cells(faults[case][name])),
-        ]
-        for name, system in variants.items()
-    ]
-    print_table(["", *real.COLUMNS, *(f"{case.name}: {figure}" for case in CASES for figure in FIGURES)], rows)
+    aec, corpus = diffaec.load(options.model), with_clean_speech(Corpus(Folders.under(options.data), options.split))
+    splits = [split for split in (options.split, "hard") if (options.data / "real" / split).is_dir()]
+    recorded = [call for split in splits for call in read_calls(options.data, split)]
+
+    def measured(changes: dict[str, Any]) -> tuple[System, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            reconfigured(aec, changes).save(path := Path(folder) / "model.safetensors")
+            system = partial(ours, open_stream(path, options.device))
+        return system, real.score_all({"": system}, recorded).means()[""][real.COLUMNS["mean"]].mean
+
+    (whole, rating), rows = measured({}), []
+    for switch in options.parts:
+        off, name, case = PARTS[switch]
+        (without, lower), calls = measured({switch: off}), case(Stage(corpus, options.calls, 0))
+        rows.append([f"`{switch}`", f"{rating - lower:+.3f}", name, *_figures(whole, calls), *_figures(without, calls)])
+    header = ["part", f"what it adds to the rating of {len(recorded)} real calls", "fault", "echo removed, dB", "PESQ"]
+    print_table([*header, "echo removed without the part, dB", "PESQ without it"], rows)

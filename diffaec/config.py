@@ -4,6 +4,7 @@ The constants in `dsp/` and `networks/` are not stored. A file names the `revisi
 """
 
 import numbers
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 
 from diffaec.storage.settings import bounded, check_fields, one_of
@@ -13,6 +14,7 @@ SAMPLE_RATE = 16000
 REVISION = 1
 RATES = (8000, 96000)  # that streams, files and `forward` take
 MOST_LEAD = 4
+UNSET = -1  # a size that is to follow from the others
 NOISE_REDUCTION_DB = 30.0  # the default of a model with two results
 
 
@@ -75,8 +77,8 @@ class DeviceConfig(Config):
     # The filter.
     partitions: int = bounded(24, 2, 256)
     _: KW_ONLY
-    lead: int = bounded(3, 1, MOST_LEAD)  # partitions kept ahead of the strongest, for what arrives before it
-    second_partitions: int = bounded(8, 0, 128)  # so many of the last partitions may move to a second echo
+    lead: int = bounded(UNSET, 1, MOST_LEAD)  # partitions kept ahead of the strongest, for what arrives before it
+    second_partitions: int = bounded(UNSET, 0, 128)  # so many of the last partitions may move to a second echo
     far_channels: int = bounded(1, 1, 2)
     transition: float = bounded(0.9995, 0, 1)  # A, before the network scales 1 - A²
     learned_control: bool = True  # if false, the network steers the filter by its mask alone
@@ -115,6 +117,11 @@ class DeviceConfig(Config):
     kept_noise: float = bounded(0.0, 0, 1)  # the share of that noise's amplitude which stays around the talker
 
     def __post_init__(self) -> None:
+        with suppress(TypeError):  # `check_fields` names such a field
+            if self.second_partitions == UNSET:
+                vars(self)["second_partitions"] = min(8, self.partitions // 3) * (self.partitions >= 12)
+            if self.lead == UNSET:
+                vars(self)["lead"] = max(1, min(3, (self.second_partitions or self.partitions) - 1))
         super().__post_init__()
         if self.block % 2:
             raise ValueError(f"block must be even, got {self.block}")

@@ -28,7 +28,8 @@ SOURCES = Path(__file__).parent / "c"
 FOLDERS = ("dsp", "networks", "stages", "earlier")
 STREAM_MODULES = (
     "high_band",
-    *(f"live.{name}" for name in ("backlog", "far_queue", "hold", "lateness", "monitor", "rates", "settings")),
+    "resampling",
+    *(f"live.{name}" for name in ("backlog", "far_queue", "hold", "lateness", "monitor", "settings")),
 )
 UNPREFIXED = ("layout", "dsp.framing")  # the other modules' names go before their constants'
 
@@ -70,8 +71,8 @@ def _varied_configs(count: int) -> Iterator[DeviceConfig]:
 
     def values(field: Any) -> tuple[Any, ...]:
         if field.type in (int, float):
-            least, most = field.metadata["range"]
-            return least, field.default, min(most, 2 * field.default or most)
+            (least, most), usual = field.metadata["range"], getattr(DeviceConfig(), field.name)
+            return least, usual, min(most, 2 * usual or most)
         return ("tokens", "bands") if field.name == "network" else (False, True)
 
     while count:

@@ -11,10 +11,9 @@ import numpy as np
 from diffaec import high_band, resampling
 from diffaec.config import SAMPLE_RATE
 from diffaec.live.lines import Lines
-from diffaec.live.settings import HALF_WIDTH, Settings, rounded_up
+from diffaec.live.settings import Settings, rounded_up
 from diffaec.resampling import Resampler, passed
 
-CUTOFF, KAISER, FINE = resampling.CUTOFF, resampling.KAISER, resampling.FINE  # for the C headers
 
 
 class FarRate:
@@ -68,7 +67,7 @@ class AtRate:
         self, process: Callable[[np.ndarray], np.ndarray], settings: Settings, signals: int, lines: Lines
     ) -> None:
         self._process, self._rate, self._lines = process, settings.rate, lines
-        rate, delay = settings.rate, HALF_WIDTH / min(settings.rate, SAMPLE_RATE)
+        rate, delay = settings.rate, resampling.HALF_WIDTH / min(settings.rate, SAMPLE_RATE)
         self._down = Resampler(rate, SAMPLE_RATE, delay)
         self._up = Resampler(
             SAMPLE_RATE, rate, settings.path_latency / rate - settings.block_latency / SAMPLE_RATE - delay

@@ -8,7 +8,6 @@ from diffaec.config import SAMPLE_RATE, checked_rate
 
 LONGEST_HOLD_MS = 2000
 QUEUE_SECONDS, LONGEST_QUEUE_SECONDS = 120.0, 3600
-HALF_WIDTH = resampling.HALF_WIDTH  # for the C headers too
 
 
 def rounded_up(count: int, new_rate: int, rate: int) -> int:
@@ -51,7 +50,7 @@ class Settings:
         """Of the far end on its way to `rate`. The microphone waits as long."""
         if self.far_rate == self.rate:
             return 0
-        filtering = rounded_up(HALF_WIDTH, self.rate, min(self.rate, self.far_rate))
+        filtering = rounded_up(resampling.HALF_WIDTH, self.rate, min(self.rate, self.far_rate))
         return filtering + rounded_up(self.slack, self.rate, self.far_rate)
 
     @property

@@ -34,3 +34,9 @@ def test_a_new_config_is_the_shipped_default(default):
 
 def test_no_stored_file_depends_on_todays_defaults():
     assert set(FIRST_DEFAULTS) == {field.name for field in dataclasses.fields(diffaec.DeviceConfig)} >= {*NATIVE_FIELDS}
+
+
+def test_any_number_of_partitions_makes_a_config_by_itself():
+    assert [diffaec.DeviceConfig(partitions=count).lead for count in range(2, 257)] == [1, 2, *[3] * 253]
+    with pytest.raises(ValueError, match="^partitions must be"):
+        diffaec.DeviceConfig(partitions="8")

@@ -12,14 +12,14 @@ static double bessel(double x) {
 
 /* rates._kernel */
 static double kernel(double distance) {
-    double edge = distance / SETTINGS_HALF_WIDTH, angle = 2 * PI * RATES_CUTOFF * distance;
-    return (angle ? sin(angle) / angle : 1) * (bessel(RATES_KAISER * sqrt(fmax(0, 1 - edge * edge))) - 1);
+    double edge = distance / RESAMPLING_HALF_WIDTH, angle = 2 * PI * RESAMPLING_CUTOFF * distance;
+    return (angle ? sin(angle) / angle : 1) * (bessel(RESAMPLING_KAISER * sqrt(fmax(0, 1 - edge * edge))) - 1);
 }
 
 static int divisor(int a, int b) { return b ? divisor(b, a % b) : a; }
 
 static Resampler lay_out_resampler(Arena *arena, int rate, int new_rate, double delay) {
-    int lower = least_of(rate, new_rate), taps = (int)ceil((delay + (double)SETTINGS_HALF_WIDTH / lower) * rate) + 1;
+    int lower = least_of(rate, new_rate), taps = (int)ceil((delay + (double)RESAMPLING_HALF_WIDTH / lower) * rate) + 1;
     int up = new_rate / divisor(rate, new_rate), down = rate / divisor(rate, new_rate);
     Grid kernels = take_grid(arena, up, taps);
     COUNT (phase, kernels.data ? up : 0) {
@@ -51,12 +51,12 @@ static void keep_count(diffaec_stream *stream, Arena *arena, const char *name, L
 
 /* One less rates._passed */
 static void fill_share(HighBand *high, int rate) {
-    enum { REACH = RATES_FINE * SETTINGS_HALF_WIDTH };
+    enum { REACH = RESAMPLING_FINE * RESAMPLING_HALF_WIDTH };
     double values[REACH + 1], whole = 0;
-    COUNT (i, REACH + 1) whole += values[i] = (i ? 2 : 1) * kernel((double)i / RATES_FINE);
+    COUNT (i, REACH + 1) whole += values[i] = (i ? 2 : 1) * kernel((double)i / RESAMPLING_FINE);
     COUNT (k, high->hop + 1) {
         double sum = 0;
-        COUNT (i, REACH + 1) sum += values[i] * cos(PI * k / high->hop * rate / RATE * i / RATES_FINE);
+        COUNT (i, REACH + 1) sum += values[i] * cos(PI * k / high->hop * rate / RATE * i / RESAMPLING_FINE);
         high->share.data[k] = (float)(1 - pow(sum / whole, 2));
     }
 }
@@ -114,7 +114,7 @@ static void lay_out_path(diffaec_stream *stream, Arena *arena, int hold) {
         keep(stream, arena, "far", stream->far_end, stream->channels, length, most_frames(stream));
     }
     if (rate == RATE) return;
-    double delay = (double)SETTINGS_HALF_WIDTH / least_of(rate, RATE);
+    double delay = (double)RESAMPLING_HALF_WIDTH / least_of(rate, RATE);
     double rest = (double)stream->path_latency / rate - (2. * block - 1) / RATE - delay;
     stream->inner = take_grid(arena, MOST_SIGNALS + 1, most_inner);
     stream->to_inner = lay_out_resampler(arena, rate, RATE, delay);
@@ -194,11 +194,11 @@ static const char *take_settings(diffaec_stream *stream, const diffaec_settings 
     stream->held.may_grow = !stream->held.is_fixed;
 
     int64_t lower = least_of(rate, RATE), inner = 2 * config->block - 1;
-    int64_t latency = rounded_up(2 * SETTINGS_HALF_WIDTH * RATE + inner * lower, rate, lower * RATE);
+    int64_t latency = rounded_up(2 * RESAMPLING_HALF_WIDTH * RATE + inner * lower, rate, lower * RATE);
     stream->path_latency = (int)(rate == RATE ? inner : latency);
     if (far_rate == rate) return NULL;
     stream->slack = 1 + (int)rounded_up(1, far_rate, rate);
-    stream->far_delay = (int)(rounded_up(SETTINGS_HALF_WIDTH, rate, least_of(rate, far_rate)) +
+    stream->far_delay = (int)(rounded_up(RESAMPLING_HALF_WIDTH, rate, least_of(rate, far_rate)) +
                               rounded_up(stream->slack, rate, far_rate));
     return NULL;
 }
