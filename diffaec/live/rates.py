@@ -15,7 +15,6 @@ from diffaec.live.settings import Settings, rounded_up
 from diffaec.resampling import Resampler, passed
 
 
-
 class FarRate:
     """Brings the far end to the microphone's rate."""
 
