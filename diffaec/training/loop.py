@@ -270,7 +270,7 @@ def _take_steps(run: Run, objective: Objective, feed: Feed, data: Data, out: Pat
         progress.start_loss = validated()
     steps = range(progress.step, recipe.steps)
     counted = shown(iter(steps), str(out), "step", None if recipe.seconds else recipe.steps, steps.start)
-    unreached = Unreached([*run.aec.named_parameters(), *run.loss.named_parameters("loss")])
+    unreached = Unreached(run.aec, run.loss)
     with _asked_to_stop() as stop:
         for step in counted if workers.leads else steps:
             began = time.perf_counter()

@@ -1,21 +1,28 @@
 """Finding the trainable weights that no gradient reaches."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import nn
+
+from diffaec.models.own_parts import cancellers_in
 
 WATCHED_STEPS = 20  # more than one, since a layer that starts at zero first hides those before it
 MOST_NAMED = 8
 
 
 class Unreached:
-    """It watches each row, since one output of a layer may be all that steers the filter."""
+    """A user's layers are watched row by row, since one output may be all that steers the filter.
 
-    def __init__(self, weights: Iterable[tuple[str, nn.Parameter]]) -> None:
-        self._weights = {name: weight for name, weight in weights if weight.requires_grad}
+    The shipped networks are not: their saturated units also get no gradient, and that is no fault.
+    """
+
+    def __init__(self, model: nn.Module, loss: nn.Module) -> None:
+        named = *model.named_parameters(), *loss.named_parameters("loss")
+        inner = (part for aec in cancellers_in(model) for child in aec.children() for part in child.modules())
+        parts = (part for part in inner if type(part).__module__.startswith("diffaec."))
+        shipped = {weight for part in parts for weight in part.parameters()}
+        self._weights = {name: weight for name, weight in named if weight.requires_grad}
         self._rows = {
-            name: torch.ones(len(weight) if weight.ndim > 1 else 1, dtype=torch.bool, device=weight.device)
+            name: weight.new_ones(len(weight) if weight.ndim > 1 and weight not in shipped else 1, dtype=torch.bool)
             for name, weight in self._weights.items()
         }
 

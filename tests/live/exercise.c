@@ -55,6 +55,7 @@ static int use_stream(const diffaec_model *model) {
     diffaec_stream *stream = diffaec_stream_new(model, &settings, NULL);
     int finite = 1, count;
     for (int turn = 0; stream && turn < 60; turn++) {
+        diffaec_linear_output(diffaec_stream_call(stream), turn / 10 % 2);
         size_t samples = draw(3) ? draw(300) : draw(LONGEST);
         ptrdiff_t wanted = diffaec_stream_far_wanted(stream, samples) + (ptrdiff_t)draw(9) / 2 - 2;
         size_t frames = wanted > 0 ? wanted : 0;

@@ -93,6 +93,13 @@ def cancelled(folder, capsys, mic, far, rate, *options):
     return soundfile.read(paths[2])[0], json.loads(capsys.readouterr().out)
 
 
+def test_removed_music_is_not_counted_as_echo(tmp_path, capsys):
+    far, time = FAR[: 4 * RATE], np.arange(4 * RATE) / RATE
+    echo, chord = echo_of(far, delay=400), sum(np.sin(2 * np.pi * pitch * time) for pitch in (220, 277, 330, 880))
+    report = cancelled(tmp_path, capsys, echo + chord * echo.std() / chord.std(), far, RATE)[1]
+    assert report["echo_removed_db"] < 8  # the echo is half of the energy
+
+
 def test_removed_noise_is_not_counted_as_echo(tmp_path, capsys):
     """The echo is 20 dB over the noise."""
     far = FAR[: 5 * RATE]

@@ -12,6 +12,7 @@ from diffaec import Controls, Decision, DeviceCanceller, NlmsFilter, PaperCancel
 from diffaec.cli.demo import DEMO_CALL
 from diffaec.dsp import states
 from diffaec.dsp.framing import power
+from diffaec.evaluation import score
 from diffaec.export import export
 from diffaec.networks.interface import run_network
 from diffaec.networks.layers import linear
@@ -172,6 +173,18 @@ def test_an_error_says_what_to_do_next(use, words, tmp_path):
     save_best(tmp_path, MODELS["network"]())
     with pytest.raises((TypeError, diffaec.FileError), match=words):
         use(tmp_path)
+
+
+class Wrecking(Steering):
+    def forward(self, seen, state):
+        return Decision(torch.ones_like(seen.kept), seen.far), state
+
+
+def test_s_pf_sees_a_talker_destroyed_under_an_open_mask():
+    (mic, far), aec = noisy_call(900), diffaec.with_network(tiny("device"), Wrecking())
+    echo = 0.5 * far.roll(5)
+    (row,) = score([{"mic": mic, "far": far, "near": mic - echo, "echo": echo}], {"wreck": aec}).rows
+    assert row["s_pf_db"] < 10
 
 
 class Wrapper(nn.Module):
