@@ -74,7 +74,8 @@ def test_a_users_own_mask_steers_the_filter():
 @pytest.mark.parametrize("name", ["on_devices", "with_nlms", "steering", "filtering"])
 def test_the_examples_of_own_parts_cancel_and_export(name, tmp_path):
     aec, far = run_examples("MyMask", "MyNetwork")[name], 0.1 * torch.randn(RATE)
-    mic = 0.5 * far.roll(20)
+    is_device = isinstance(aec, diffaec.DeviceCanceller)  # its learnt profile expects a device's delay
+    mic = 0.5 * far.roll(800 if is_device else 20)
     with torch.no_grad():
         out = aec(mic, far)
     assert loss_db(mic[-4000:].numpy(), out.error[-4000:].numpy()) > 6

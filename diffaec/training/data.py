@@ -23,7 +23,6 @@ from diffaec.scenes.recorded_scenes import SIGNALS, RecordedScenes, all_signals_
 from diffaec.training import digest
 from diffaec.training.objective import WaveformLoss
 from diffaec.training.recipe import Recipe
-from diffaec.training.start import scene_source
 from diffaec.training.whole_calls import WholeCalls, further_items
 
 Source = Callable[[Dice], Scenes]
@@ -89,7 +88,7 @@ def from_corpus(recipes: Sequence[Recipe], folders: Folders) -> list[Data]:
     """For each of a run's stages. The corpus is opened once, since that checks every file."""
     corpora, found = {split: Corpus(folders, split) for split in SPLITS}, []
     for recipe in recipes:
-        train, valid = (scene_source(recipe, corpus) for corpus in corpora.values())
+        train, valid = (recipe.source(corpus) for corpus in corpora.values())
         parts = {f"{name}, {split}": part for split in SPLITS for name, part in corpora[split].parts().items()}
         summary = [f"{name}: {part}" for name, part in parts.items()]
         summary += describe_skipped([error for part in parts.values() for error in part.skipped])

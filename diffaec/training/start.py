@@ -1,23 +1,16 @@
 """The model and the scenes with which a run begins."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
-from diffaec.corpora.corpus import Corpus
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import build, grown, load
 from diffaec.models.paper_canceller import PaperCanceller
 from diffaec.networks.postfilter import log_powers
-from diffaec.scenes.mixing import Dice, Scenes
 from diffaec.training.feed import Batch
 from diffaec.training.objective import near_magnitudes
 from diffaec.training.recipe import Recipe
-
-
-def scene_source(recipe: Recipe, corpus: Corpus) -> Callable[[Dice], Scenes]:
-    return recipe.source(corpus)
 
 
 def first_model(recipe: Recipe, checkpoint: Path | None = None) -> Canceller:
