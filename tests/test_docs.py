@@ -23,7 +23,7 @@ from diffaec.training.start import first_model
 from tests.helpers import RATE, agreement, demo_call, loss_db
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = f"{ROOT}{os.pathsep}{ROOT / 'docs/sources'}"
 
 
@@ -194,9 +194,13 @@ def test_the_exported_file_can_be_driven_as_documented(beside_export, default):
     assert np.allclose(np.concatenate(names["blocks"])[256:], names["near"][:-256], atol=1e-4)
 
 
+def anchor_of(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    return set(map(anchor_of, headings))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -206,11 +210,21 @@ def test_links_lead_to_a_file_and_a_heading(page):
         assert not anchor or anchor in anchors(page.parent / target if target else page), f"{target}#{anchor}"
 
 
-def test_the_readmes_figures_are_those_of_the_pages_that_it_links():
+def linked_section(line):
+    page, anchor = re.search(r"\]\(([^)#]*)#([^)]*)\)", line).groups()
+    (section,) = (each for each in (ROOT / page).read_text().split("\n## ") if anchor_of(each.split("\n")[0]) == anchor)
+    return section
+
+
+def test_each_figure_of_the_readme_is_a_cell_of_the_section_that_its_line_links():
     results = (ROOT / "README.md").read_text().split("## Results")[1].split("\n## ")[0]
-    pages = "".join((ROOT / name).read_text() for name in set(re.findall(r"docs/\w+\.md", results)))
-    quoted, measured = (set(re.findall(r"\d+\.\d+", text)) for text in (results, pages))
-    assert len(quoted) > 10 and quoted <= measured
+    header, _, *rows = (line.strip("| ").split(" | ") for line in re.findall(r"^\|.*", results, re.MULTILINE))
+    assert len(rows) >= 3
+    for measure, *figures in rows:
+        for system, figure in zip(header, figures, strict=True):
+            assert f" {figure} |" in re.search(rf"^\| {system} \|.*", linked_section(measure), re.MULTILINE)[0], measure
+    for line in re.findall(r"^- .*", results, re.MULTILINE):
+        assert all(f"| {figure} " in linked_section(line) for figure in re.findall(r"\d+\.\d+", line)), line
 
 
 def test_the_reference_is_that_of_the_docstrings():

@@ -8,8 +8,8 @@ from torch import Tensor
 from diffaec.dsp.framing import SILENCE, power, push, smooth
 from diffaec.layout import probed_bins
 
-WHITENING_MEMORY = 0.95
-CORRELATION_MEMORY = 0.98
+WHITENING_MEMORY = 0.95  # 0.31 s
+CORRELATION_MEMORY = 0.98  # 0.79 s
 CHANCE_MARGIN = 3.0  # a score that unrelated signals, which average 1, seldom reach
 
 

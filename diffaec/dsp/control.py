@@ -12,8 +12,8 @@ from torch import Tensor
 from diffaec.dsp.arithmetic import squash
 from diffaec.dsp.framing import SILENCE
 
-PEAK_MEMORY = 0.9998  # 3 dB a minute
-ERROR_MEMORY = 0.7
+PEAK_MEMORY = 0.9998  # 80 s; 3 dB a minute
+ERROR_MEMORY = 0.7  # 0.045 s
 ERROR_SHARE = 0.2
 INNOVATION_SHARE = 0.03
 DOUBT = 0.03  # this share of what the mask keeps may yet be echo

@@ -16,12 +16,12 @@ from diffaec.dsp.framing import SILENCE, hold_peak, join, power, push, smooth
 from diffaec.dsp.kalman import FilterState
 from diffaec.layout import probed_bins
 
-CENTRE_MEMORY = 0.8
-SLOW_MEMORY, FAST_MEMORY = 0.99, 0.9
+CENTRE_MEMORY = 0.8  # 0.072 s
+SLOW_MEMORY, FAST_MEMORY = 0.99, 0.9  # 1.6 s and 0.15 s
 SCORE_GAIN = 60.0  # puts a squared correlation on the scale of the coherence's scores
 SHARPNESS = 12.0  # of the attention, per unit of correlation
 SLOW_SCANT, FAST_SCANT = 2.0, 0.2  # energies beside which scant evidence counts for little
-PLAYED_MEMORY = 0.9  # 29 dB a second
+PLAYED_MEMORY = 0.9  # 0.15 s; 29 dB a second
 FITTING = 0.5  # the least share of the filter's estimate that the microphone must bear out
 
 

@@ -12,7 +12,7 @@ from diffaec.dsp.delay import Alignment
 from diffaec.dsp.framing import hold_peak, power, push
 from diffaec.dsp.kalman import FilterState
 
-MEMORY = 0.65  # of the far end's power across a hole; a long one is a pause
+MEMORY = 0.65  # 0.037 s; of the far end's power across a hole; a long one is a pause
 EMPTY = 1e-11  # two samples in a row with less than this share of that power are part of a hole
 
 

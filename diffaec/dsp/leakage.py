@@ -14,8 +14,8 @@ from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import SILENCE, smooth
 from diffaec.layout import REFERENCES
 
-REFERENCE_MEMORY = 0.5
-GAIN_MEMORY = 0.99
+REFERENCE_MEMORY = 0.5  # 0.023 s
+GAIN_MEMORY = 0.99  # 1.6 s
 
 
 class LeakageState(NamedTuple):

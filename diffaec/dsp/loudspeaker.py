@@ -15,8 +15,8 @@ from diffaec.dsp.kalman import FRAME_OVER_BLOCK, FilterState
 from diffaec.layout import SHAPES
 
 KNEES = (0.12, 0.23, 0.42)  # where the curve may bend, as shares of the far end's peak
-PEAK_MEMORY = 0.9999  # 3 dB a minute
-MEMORY = 0.997  # of the evidence; 5 s
+PEAK_MEMORY = 0.9999  # 160 s; 3 dB a minute
+MEMORY = 0.997  # 5.3 s; of the evidence
 HASTE = 3.0  # the filter keeps adapting to the curve as it is, which hides part of each needed step
 PRIOR = 100.0  # the precision of the belief that the loudspeaker is linear
 LARGEST_WEIGHT = 1.5

@@ -16,7 +16,7 @@ UNHEARD = 1e12  # a noise power beside which no update moves the filter
 FITTING = 4.0  # the microphone's power over the error's, in a block that the filter fits
 MISSING = 20.0  # the echo estimate's power over the microphone's, where a mute begins
 RISE = 8.0  # the microphone's power over its level in the mute, where that ends
-MEMORY = 0.9  # with which that level falls
+MEMORY = 0.9  # 0.15 s; with which that level falls
 
 
 class MuteState(NamedTuple):

@@ -8,7 +8,7 @@ from torch import Tensor
 from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import smooth
 
-MEMORY = 0.8
+MEMORY = 0.8  # 0.072 s
 WINDOW_BLOCKS = 64  # the floor is the minimum over this window and the one before
 BIAS = 2.5  # the mean power of steady noise, over such a minimum
 UNSEEN = 1e20  # the minimum of no values

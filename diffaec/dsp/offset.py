@@ -7,7 +7,7 @@ from torch import Tensor
 
 from diffaec.config import DeviceConfig
 
-MEMORY = 0.95  # a corner at 0.5 Hz
+MEMORY = 0.95  # 0.31 s; a corner at 0.5 Hz
 SCANT = 1e-6
 
 

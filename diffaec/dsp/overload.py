@@ -14,7 +14,7 @@ from diffaec.dsp.framing import hold_peak
 
 FULL_SCALE = 1.5  # with room for a resampler's overshoot
 JUMP = 8.0  # over the peak so far; or over 1, at the start
-MEMORY = 0.9999
+MEMORY = 0.9999  # 160 s
 GROWTH = 1.25  # of the limit, with each block in a row that is dropped
 
 

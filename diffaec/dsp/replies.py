@@ -13,7 +13,7 @@ from torch import Tensor
 from diffaec.dsp.delay import DelayState
 from diffaec.dsp.framing import hold_peak
 
-FAR_MEMORY = 0.999
+FAR_MEMORY = 0.999  # 16 s
 QUIET, LOUD = 3e-5, 1e-2  # shares of the far end's peak power
 PAUSE_BLOCKS = 25
 SURE = 8.0  # a delay's score that chance does not reach

@@ -13,7 +13,7 @@ from diffaec.config import DeviceConfig
 from diffaec.dsp.framing import SILENCE, irfft, power, smooth
 from diffaec.dsp.kalman import FilterState, estimate_echo, padded_spectrum
 
-MIX_MEMORY = 0.95
+MIX_MEMORY = 0.95  # 0.31 s
 
 
 class SlowState(NamedTuple):

@@ -13,10 +13,10 @@ from diffaec.networks.observation import Observation
 from diffaec.stages.align import Aligned
 from diffaec.stages.predict import AdaptiveState
 
-LEVEL_MEMORY = 0.995
-COHERENCE_MEMORY = 0.85
-KEPT_MEMORY = 0.5
-REMOVED_MEMORY = 0.9
+LEVEL_MEMORY = 0.995  # 3.2 s
+COHERENCE_MEMORY = 0.85  # 0.098 s
+KEPT_MEMORY = 0.5  # 0.023 s
+REMOVED_MEMORY = 0.9  # 0.15 s
 
 
 class ObserveState(NamedTuple):

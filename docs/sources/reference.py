@@ -14,15 +14,16 @@ PAGE = Path(__file__).parents[1] / "reference.md"
 INTRODUCTION = """# Reference
 
 This page defines diffaec's public Python interface. Every name on it, with its arguments, keeps working in later \
-releases. So do the command's options, the [config fields and recipe keys](settings.md), and the C functions in \
+releases. So do the command's options, the [config fields](settings.md), the [recipe keys](recipes.md), and the C \
+functions in \
 `diffaec.h`. Other modules are there to be read, and may change.
 
 `python docs/sources/reference.py` writes the page from the docstrings, and a test checks that it is current. In \
 shapes, `...` stands for any batch dimensions.
 """
-# All that is in these modules' `__all__` is public, and of two more modules only a few names.
+# All that is in these modules' `__all__` is public, and of one more module only a few names.
 MODULES = "runtime adapters.pipecat adapters.livekit recordings training scenes losses metrics evaluation export"
-SINGLE_NAMES = {"dsp.framing": ["irfft", "rfft"], "extras": ["optional"]}
+SINGLE_NAMES = {"dsp.framing": ["irfft", "rfft"]}
 MEMBERS = {
     "Canceller": "forward initial_state step run echo_delay impulse_response step_size stream save",
     "Cascade": "forward",

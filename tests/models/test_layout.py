@@ -1,16 +1,21 @@
 """The names and roles of the state's arrays, and the defaults of the config."""
 
+import ctypes
 import dataclasses
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 import pytest
+import safetensors.numpy
 
 import diffaec
 from diffaec import layout
 from diffaec.config import NATIVE_FIELDS
 from diffaec.dsp import states
 from diffaec.earlier.configs import FIRST_DEFAULTS
-from diffaec.earlier.state_names import BEGINNINGS
+from diffaec.earlier.state_names import BEGINNINGS, present_names
+from diffaec.live.native_engine import NativeEngine, _Call, library
+from diffaec.storage.shipped import SHIPPED
 from tests.helpers import TOKENS, tiny
 
 
@@ -40,3 +45,15 @@ def test_any_number_of_partitions_makes_a_config_by_itself():
     assert [diffaec.DeviceConfig(partitions=count).lead for count in range(2, 257)] == [1, 2, *[3] * 253]
     with pytest.raises(ValueError, match="^partitions must be"):
         diffaec.DeviceConfig(partitions="8")
+
+
+def test_c_finds_each_array_under_the_name_that_an_earlier_release_stored():
+    folder = Path(__file__).parents[1] / "stored" / "third-release"
+    stored = safetensors.numpy.load_file(folder / "default-after-5-s.safetensors")
+    earlier = [name.removeprefix("state.") for name in stored if name.startswith("state.")]
+    engine, find = NativeEngine(SHIPPED["default-3"]), library().diffaec_state_index
+    call = _Call(engine.model, True)
+    for old, new in present_names(earlier).items():
+        found = [find(ctypes.c_void_p(call.pointer), name.encode()) for name in (old, new)]
+        assert found == [engine.fields[new][0]] * 2, old
+    assert "delay.peak" in earlier and find(ctypes.c_void_p(call.pointer), b"delay.pique") == -1
