@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffaec
-from diffaec import DeviceCanceller, DeviceConfig, FileError
+from diffaec import DeviceCanceller, DeviceConfig, layout, FileError
 from diffaec.config import NATIVE_FIELDS
 from diffaec.dsp import states
 from diffaec.earlier.configs import FIRST_DEFAULTS
@@ -52,27 +52,31 @@ def hard_calls():
     return np.stack(mics), np.stack([far, far * arrived, replies, np.roll(mic, 100), far])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("model", ["default", "default-3", "default-2", "default-1"])
-def test_whole_calls_and_their_states_agree_with_torch(model, hard_calls):
-    aec = diffaec.load(model).requires_grad_(False)
-    hard_calls = [signals[: 4 + aec.config.overload] for signals in hard_calls]
-    out, state = aec.run(*map(torch.tensor, hard_calls), aec.initial_state((len(hard_calls[0]),)))
+WHOLE = [pytest.param(f"default{end}", 600, marks=pytest.mark.slow) for end in ("", "-3", "-2", "-1")]
+
+
+@pytest.mark.parametrize(("model", "blocks"), [("default", 100), *WHOLE])
+def test_calls_and_their_states_agree_with_torch(model, blocks, hard_calls):
+    """Both go on from one state, since the filter's first blocks amplify rounding; see docs/default.md."""
+    aec, first = diffaec.load(model).requires_grad_(False), NativeEngine(SHIPPED[model])
+    calls = 4 + aec.config.overload
+    first.set(first.cold(calls))
+    first.run(*(signals[:calls, : 40 * 256] for signals in hard_calls))
+    hard_calls, warm = [signals[:calls, 40 * 256 : blocks * 256] for signals in hard_calls], first.get()
+    out, state = aec.run(*map(torch.tensor, hard_calls), states.from_arrays(aec.initial_state((calls,)), warm))
     for most in ("", "avx2", "plain"):
         engine = NativeEngine(SHIPPED[model], most=most)
-        engine.set(engine.cold(len(out.near)))
+        engine.set(warm)
         near, error = engine.run(*hard_calls)
         assert min(map(agreement, [*out.near[:2], *out.error], [*near[:2], *error])) > 40
         assert agreement(out.near, near) > 40
-        assert not aec.config.second_partitions or engine.peek("adaptive.second_echo.place")[-1] > 0
+        assert blocks < 600 or not aec.config.second_partitions or engine.peek("adaptive.second_echo.place")[-1] > 0
         found = engine.get()
         assert found.keys() == states.real_parts(state).keys()
-        # The token network's long memories gather the rounding of x86's integer layers.
-        least = 20 if aec.config.network == "tokens" and most != "plain" else 30
         for name, expected in states.real_parts(state).items():
             if name == "adaptive.loudspeaker.unsolved":  # the line search's remainder is chaotic; its weights are not
                 continue
-            assert agreement(expected, found[name]) > least if expected.any() else not found[name].any(), name
+            assert agreement(expected, found[name]) > 30 if expected.any() else not found[name].any(), name
 
 
 @pytest.mark.parametrize("changes", [LATER_PARTS, TOKENS | {"two_results": True, "noisy_mute": True}])
@@ -147,13 +151,13 @@ def test_it_works_after_bad_samples_full_scale_and_an_hour_of_silence():
     control = NativeEngine(SHIPPED["default-3"])  # which has comfort noise
     square = np.sign(np.random.default_rng(0).standard_normal((1, 25600), np.float32))
     for signal in (square * np.nan, square * np.inf, square, *[np.zeros((1, 60 * RATE), np.float32)] * 60):
-        before = engine.peek("seeds")
+        before = engine.peek(layout.SEEDS.name)
         engine.advance(signal, signal)
         # A result that is not finite would be zeroed, and the call begun anew: the noise would then be out of step.
-        control.set(control.cold(1) | {"seeds": before})
+        control.set(control.cold(1) | {layout.SEEDS.name: before})
         control.advance(0 * square[:, :1].repeat(signal.size, 1), 0 * square[:, :1].repeat(signal.size, 1))
         assert all(np.isfinite(array).all() for array in engine.get().values())
-        assert np.array_equal(engine.peek("seeds"), control.peek("seeds"))
+        assert np.array_equal(engine.peek(layout.SEEDS.name), control.peek("seeds"))
     assert loss_db(mic[0, 2 * RATE :], engine.advance(mic, far)[0, 2 * RATE :]) > 30
 
 
