@@ -157,7 +157,7 @@ def test_it_works_after_bad_samples_full_scale_and_an_hour_of_silence():
         control.set(control.cold(1) | {layout.SEEDS.name: before})
         control.advance(0 * square[:, :1].repeat(signal.size, 1), 0 * square[:, :1].repeat(signal.size, 1))
         assert all(np.isfinite(array).all() for array in engine.get().values())
-        assert np.array_equal(engine.peek(layout.SEEDS.name), control.peek("seeds"))
+        assert np.array_equal(engine.peek(layout.SEEDS.name), control.peek(layout.SEEDS.name))
     assert loss_db(mic[0, 2 * RATE :], engine.advance(mic, far)[0, 2 * RATE :]) > 30
 
 
