@@ -12,9 +12,10 @@ import soundfile
 import soxr
 
 from diffaec import FileError
+from diffaec.audio import writing
 from diffaec.audio.tracks import Track
 from diffaec.cli import main
-from diffaec.recordings import Pcm, writing
+from diffaec.recordings import Pcm
 from tests.helpers import RATE, agreement, demo_call, loss_db
 
 MIC, FAR = (soxr.resample(signal[: 4 * RATE], RATE, 48000) for signal in demo_call())
