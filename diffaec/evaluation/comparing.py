@@ -24,9 +24,11 @@ from diffaec.evaluation import held_out, results, summary, tables
 from diffaec.evaluation.calls import call_set
 from diffaec.evaluation.runs import Job, train_all
 from diffaec.evaluation.scoring import Scorer, Scores
+from diffaec.models.canceller import Canceller
 from diffaec.models.own_parts import copy_of
 from diffaec.training.data import Data
 from diffaec.training.log import troubles
+from diffaec.training.pipelines import on_waveforms
 from diffaec.training.recipe import Recipe, as_assignments, read_recipe, refuse_idle_keys
 
 VALIDATIONS = 8  # on a learning curve, at the least
@@ -255,6 +257,8 @@ def compare(
             for name, each in recipes.items()
             for seed in range(seeds)
         ]
+        if any(job.model is not None and not isinstance(job.model, Canceller) for job in jobs):
+            jobs = [dataclasses.replace(job, recipe=on_waveforms(job.recipe)) for job in jobs]  # one loss for all
         trained = train_all(jobs, devices)
 
     result, notes = (

@@ -15,11 +15,16 @@ from diffaec.training.objective import Carry, Objective, WaveformLoss, weigh_los
 from diffaec.training.recipe import DEFAULT_LOSS, Recipe
 
 
+def on_waveforms(recipe: Recipe) -> Recipe:
+    """With the default model's losses in place of the paper's, which needs a mask."""
+    return dataclasses.replace(recipe, loss=dict(DEFAULT_WEIGHTS)) if recipe.loss == DEFAULT_LOSS else recipe
+
+
 def for_pipeline(recipe: Recipe) -> Recipe:
-    """With each scene as one chunk, and with losses on waveforms in place of the paper's, which needs a mask."""
+    """With each scene as one chunk, and with losses on waveforms alone."""
     if recipe.behind or recipe.tied:
         raise ValueError('behind and tied are for a canceller alone; mode = "separate" freezes the one in your module')
-    loss = Loss(DEFAULT_WEIGHTS if recipe.loss == DEFAULT_LOSS else recipe.loss).weights
+    loss = Loss(on_waveforms(recipe).loss).weights
     blocks = recipe.chunk_blocks * recipe.scene_chunks
     return dataclasses.replace(recipe, loss=loss, chunk_blocks=blocks, scene_chunks=1, endless_rows=0)
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffaec
-from diffaec import DeviceCanceller, DeviceConfig, layout, FileError
+from diffaec import DeviceCanceller, DeviceConfig, FileError, layout
 from diffaec.config import NATIVE_FIELDS
 from diffaec.dsp import states
 from diffaec.earlier.configs import FIRST_DEFAULTS

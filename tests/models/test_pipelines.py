@@ -129,6 +129,15 @@ def test_compare_trains_a_pipeline_frozen_and_jointly_and_notes_idle_weights(tmp
     assert re.search("mode=detached.*no gradient.*decay_profile", found.notes) and len(found.rows) == 3
 
 
+@pytest.mark.slow
+def test_a_canceller_that_is_compared_with_a_pipeline_gets_the_same_loss(tmp_path):
+    changes = {key: SMALL[key] for key in SMALL if key != "steps"} | {"scene_chunks": 1, "fuse": False}
+    models = {"alone": tiny("paper"), "cascade": Cascade(tiny("paper"), Mix())}
+    found = compare("joint", out=tmp_path, calls=some_calls(), models=models, seeds=1, steps=1, changes=changes)
+    headers = (CHECKPOINT_FILE.read(folder / "checkpoint.safetensors")[1] for (folder,) in found.folders.values())
+    assert [header["recipe"]["loss"] for header in headers] == [Loss().weights] * 2
+
+
 class Learnt(Mix):
     def forward(self, result, near):
         return (super().forward(result) - near).square().mean()
