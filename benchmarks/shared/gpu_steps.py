@@ -98,15 +98,17 @@ class Trainer:
 
 def compile_ahead(trainer: Trainer) -> str:
     """A short chunk compiles the same graph as a long one. Returns how it compares with the eager step."""
-    inputs, results, began = trainer.noise(), [], time.perf_counter()
+    (batch, cold), results, began = trainer.noise(), [], time.perf_counter()
+    trainer.use(fuse=False)
+    inputs = batch, eagerly(trainer.objective, batch, cold)[1]  # a cold start would amplify rounding
     for fuse in (False, True):
         trainer.use(fuse=fuse)
         results.append(eagerly(trainer.objective, *inputs))
     loss, gradient = (agreement(results[0][place], results[1][place]) for place in (0, 2))
-    if not loss > 30:
-        raise ValueError(f"the compiled step's loss agrees with the eager one to only {loss:.0f} dB")
-    seconds = time.perf_counter() - began
-    return f"compiled in {seconds:.0f} s; against the eager step, loss {loss:.0f} dB and gradient {gradient:.0f} dB"
+    found = f"against the eager step, loss {loss:.0f} dB and gradient {gradient:.0f} dB"
+    if not (loss > 30 and gradient > 20):
+        raise ValueError(found)
+    return f"compiled in {time.perf_counter() - began:.0f} s; {found}"
 
 
 def measure(trainer: Trainer, fuse: bool, captured: bool, seconds: float) -> list[str]:

@@ -1,14 +1,11 @@
-"""`diffaec check`: does a device give the CPU's outputs and gradients, and how fast is it?
-
-Only float64 can tell a wrong gradient from a rounded one, since the adaptive filter amplifies rounding.
-In fewer bits the output is judged, and the gradient need only be finite.
-"""
+"""`diffaec check`: does a device give the CPU's outputs and gradients, and how fast is it?"""
 
 import argparse
 import math
 import sys
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,20 +13,16 @@ from torch import Tensor
 
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
+from diffaec.dsp.states import map_state
 from diffaec.fast.failures import COULD_NOT_COMPILE
 from diffaec.models.canceller import Canceller
 from diffaec.models.model_file import load
 from diffaec.torch_internals import can_compile
 from diffaec.training.hardware import choose_device, has_bfloat16
 
-SAMPLES = SAMPLE_RATE // 2
+BLOCKS = 32
 # The least agreement in dB, of the median call's output and of the gradient.
-LIMITS = {
-    torch.float64: (80, 80),
-    torch.float32: (30, -math.inf),
-    torch.bfloat16: (15, -math.inf),
-    torch.float16: (20, -math.inf),
-}
+LIMITS = {torch.float32: (50, 25), torch.bfloat16: (15, 10), torch.float16: (25, 12)}
 
 
 def made_voice(rng: np.random.Generator, samples: int) -> np.ndarray:
@@ -45,11 +38,21 @@ def made_voice(rng: np.random.Generator, samples: int) -> np.ndarray:
     return (0.1 * voice + 0.001 * rng.standard_normal(samples)).astype(np.float32)
 
 
-def _step(aec: Canceller, mic: Tensor, far: Tensor, precision: torch.dtype) -> tuple[list[Tensor], float]:
+def _warmed_up(aec: Canceller, calls: int) -> tuple[Tensor, Tensor, Any]:
+    """Signals, and the state that their beginning has left. A filter's cold start would amplify any rounding."""
+    rng, samples = np.random.default_rng(0), BLOCKS * aec.config.block
+    near, far = torch.tensor(np.array([made_voice(rng, 2 * samples) for _ in range(2 * calls)])).chunk(2)
+    mic = (near + far.roll(100, -1)) / 2
+    with torch.no_grad():
+        _, state = aec.run(mic[:, :samples], far[:, :samples], aec.initial_state((calls,)))
+    return mic[:, samples:], far[:, samples:], state
+
+
+def _step(aec: Canceller, inputs: tuple[Tensor, Tensor, Any], precision: torch.dtype) -> tuple[list[Tensor], float]:
     """The output (calls, time), the gradient of all weights, and the seconds that both took."""
     began, device = time.perf_counter(), aec.stft.window.device
-    with torch.autocast(device.type, precision if precision.itemsize < 4 else None, enabled=precision.itemsize < 4):
-        out = aec(mic.to(device), far.to(device))
+    with torch.autocast(device.type, precision, enabled=precision != torch.float32):
+        out, _ = aec.run(*map_state(lambda tensor: tensor.to(device), inputs))
     gradients = torch.autograd.grad(out.near.square().sum() + out.error.square().sum(), list(aec.parameters()))
     flat = torch.cat([gradient.flatten() for gradient in gradients]).cpu()
     return [out.near.detach().cpu(), flat], time.perf_counter() - began
@@ -61,26 +64,23 @@ def check(options: argparse.Namespace) -> int:
     except ValueError as error:
         print(f"diffaec: {error}", file=sys.stderr)
         return 1
-    rng = np.random.default_rng(0)
-    near, far = torch.tensor(np.array([made_voice(rng, SAMPLES) for _ in range(2 * options.batch)])).chunk(2)
-    mic = (near + far.roll(100, -1)) / 2
-    served = [device.type != "mps", True, has_bfloat16(device), device.type != "cpu"]
-    precisions = [precision for precision, is_served in zip(LIMITS, served, strict=True) if is_served]
+    precisions = [torch.float32] + [torch.bfloat16] * has_bfloat16(device) + [torch.float16] * (device.type != "cpu")
 
-    print(f"{device} against the CPU's plain loop in float64, {options.batch} calls of 0.5 s, forward and backward")
+    print(f"{device} against the plain loop on the CPU, {options.batch} calls of {BLOCKS} blocks, forward and backward")
     print("| model | precision | step | output, dB | gradient, dB | seconds | |\n" + "| --- " * 7 + "|")
     failed = False
     for model in options.model:
-        plain = load(model).double()
+        plain = load(model)
         plain.fast = False
-        expected, _ = _step(plain, mic, far, torch.float64)
+        inputs = _warmed_up(plain, options.batch)
+        expected, _ = _step(plain, inputs, torch.float32)
         for precision in precisions:
             for fuse in (False,) if options.eager else (False, True):
-                aec = load(model).to(device, torch.promote_types(precision, torch.float32))
+                aec = load(model).to(device)
                 aec.fuse = fuse
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
-                    found, seconds = [_step(aec, mic, far, precision) for _ in range(2)][-1]  # the first warms up
+                    found, seconds = [_step(aec, inputs, precision) for _ in range(2)][-1]  # the first warms up
                 causes = [str(each.message) for each in caught if str(each.message).startswith(COULD_NOT_COMPILE)]
                 causes += ["compiling is switched off"] * (fuse and not can_compile())
                 for cause in causes[:1]:

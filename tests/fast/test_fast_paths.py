@@ -14,16 +14,22 @@ from diffaec.dsp.kalman import constrain
 from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.fast.for_onnx import onnx_replacements
 from diffaec.fast.pairs import Pair
+from diffaec.fast.unroll import step_by_step
+from diffaec.models.canceller import Output
 from diffaec.networks.layers import gru_gates
 from diffaec.networks.postfilter import GruPostfilter
-from tests.helpers import KINDS, TOKENS, agreement, noisy_call, plain_loop, tiny
+from tests.helpers import KINDS, TOKENS, agreement, noisy_call, tiny
 
 
-def assert_same_as_plain(aec, decibels=180, dtype=torch.float64, oracle=None):
+def assert_same_as_plain(aec, decibels=180, dtype=torch.float64, oracle=None, warm=False):
     aec.to(dtype)
+    first = aec.initial_state((2,))
+    if warm:
+        first = states.detach(step_by_step(aec, *noisy_call(2, 32 * 27, dtype=dtype), first, None)[1])
     mic, far = (signal.requires_grad_() for signal in noisy_call(2, 32 * 27, dtype=dtype))
     results = []
-    for out, state in (plain_loop(aec, mic, far, oracle), aec.run(mic, far, aec.initial_state((2,)), oracle)):
+    for out, state in (step_by_step(aec, mic, far, first, oracle), aec.run(mic, far, first, oracle)):
+        out = out[: len(Output._fields)]
         loss = sum(field.square().sum() for field in out)
         gradients = torch.autograd.grad(loss, [mic, far, *aec.parameters()], materialize_grads=True)
         results.append([*out, *states.real_parts(state).values(), *gradients])
@@ -70,12 +76,12 @@ def test_recomputation_passes_the_oracle_along():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:diffaec could not compile")
-@pytest.mark.parametrize(("kind", "changes", "decibels"), [("paper", {}, 70), ("device", TOKENS, 20)])
+@pytest.mark.parametrize(("kind", "changes", "decibels"), [("paper", {}, 70), ("device", TOKENS, 40)])
 def test_compiled_step_is_the_plain_one(kind, changes, decibels):
-    """In float32, rounding alone leaves the device model's plain loop only some 40 dB from its own float64."""
+    """From a warm state, since a cold start amplifies the rounding of float32."""
     aec = tiny(kind, layers=1, **changes)
     aec.fuse = True
-    assert_same_as_plain(aec, decibels, torch.float32)
+    assert_same_as_plain(aec, decibels, torch.float32, warm=True)
 
 
 @pytest.mark.slow
