@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from diffaec.dsp import states
 from diffaec.fast.failures import first_line
-from diffaec.models.canceller import is_a_users
+from diffaec.models.canceller import Canceller, is_a_users
 from diffaec.torch_internals import is_altered
 
 WARM_UPS = 2
@@ -29,10 +29,13 @@ def trained(module: nn.Module) -> list[nn.Parameter]:
 
 
 def can_capture(objective: Any) -> bool:
-    """A replay runs no Python, so it is no place for a user's code. Recomputation reads the random state."""
+    """A replay runs no Python, so it is no place for a user's code.
+
+    Recomputation reads the random state on the host, and a pipeline's calls may differ in length.
+    """
     modules = list(objective.modules())
     is_own = objective.own_loss is not None or any(is_a_users(module) or is_altered(module) for module in modules)
-    return not is_own and not objective.recipe.recompute_blocks
+    return isinstance(objective.aec, Canceller) and not is_own and not objective.recipe.recompute_blocks
 
 
 def eagerly(objective: nn.Module, batch: Any, carry: Any) -> Results:

@@ -16,12 +16,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.shared import gpu_tests
-from diffaec import PaperCanceller
+from diffaec import Cascade, PaperCanceller
 from diffaec.cli import main
 from diffaec.dsp.arithmetic import exact_product
 from diffaec.networks import layers
 from diffaec.training import capture, hardware, memory, train
 from diffaec.training.memory import check_memory
+from diffaec.training.objective import Objective
 from diffaec.training.recipe import Recipe, read_recipe
 from diffaec.training.start import first_model
 from tests.helpers import agreement, noisy_call, plain_loop, tiny
@@ -120,11 +121,18 @@ def test_a_step_that_no_graph_can_hold_goes_on_without_and_says_so(
     [
         (lambda: PaperCanceller(tiny("paper").config, Recurrent()), {}),
         (lambda: tiny("paper"), {"loss": torch.nn.functional.l1_loss}),
+        (lambda: tiny("paper"), {"recompute_blocks": 4}),
     ],
 )
-def test_a_users_code_is_never_replayed(make, keys, stand_in, tmp_path):
+def test_a_users_code_and_recomputation_are_never_replayed(make, keys, stand_in, tmp_path):
     train(make(), triples(), tmp_path, steps=1, cuda_graph=True, **SMALL | keys)
     assert not Graph.replays
+
+
+def test_a_pipeline_is_never_captured():
+    aec, recipe = tiny("paper"), Recipe()
+    assert capture.can_capture(Objective(aec, recipe, False))
+    assert not capture.can_capture(Objective(Cascade(aec, torch.nn.Identity()), recipe, False))
 
 
 def test_a_failed_capture_leaves_the_stream_as_it_was(monkeypatch):
