@@ -13,8 +13,9 @@ import torch
 from benchmarks.shared.fault_cases import LEVEL
 from benchmarks.shared.peers import aec3, systems, unprocessed
 from benchmarks.shared.report import positive, print_table
+from diffaec.audio.excerpts import read_audio
 from diffaec.config import SAMPLE_RATE
-from diffaec.corpora.corpus import Folders, Recordings, Rooms, read_audio
+from diffaec.corpora.corpus import Folders, Recordings, Rooms
 from diffaec.errors import FileError
 from diffaec.scenes import effects
 from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts

@@ -16,8 +16,8 @@ from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec import layout, metrics
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.calls import FAR_END_ONLY
 from diffaec.corpora.corpus import CleanSpeech, Corpus, Folders, Recordings
-from diffaec.evaluation.calls import FAR_END_ONLY
 from diffaec.live.choice import open_engine
 from diffaec.scenes import effects
 from diffaec.scenes.mixing import Dice, convolve, delay, normalise, plain_excerpts

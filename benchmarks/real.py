@@ -10,8 +10,9 @@ import numpy as np
 from benchmarks.shared.peers import System, add_choice_of_systems, chosen_systems, for_one_call, unprocessed
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import print_table
+from diffaec.corpora.calls import FAR_END_ONLY, NEAR_END_ONLY
 from diffaec.evaluation import Scores, score
-from diffaec.evaluation.calls import FAR_END_ONLY, NEAR_END_ONLY, Call, CallSet
+from diffaec.evaluation.calls import Call, CallSet
 
 COLUMNS = {
     "far echo": "far echo MOS",

@@ -13,8 +13,8 @@ import torch
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.calls import FAR_END_ONLY
 from diffaec.dsp.framing import Stft, power
-from diffaec.evaluation.calls import FAR_END_ONLY
 from diffaec.live.choice import open_engine
 from diffaec.scenes import Corpus, Dice, Folders
 from diffaec.training.recipe import read_recipe

@@ -12,8 +12,9 @@ from benchmarks.shared.peers import System, add_choice_of_systems, chosen_system
 from benchmarks.shared.real_calls import read_calls
 from benchmarks.shared.report import positive, print_table
 from diffaec import metrics
+from diffaec.corpora.calls import FAR_END_ONLY
 from diffaec.corpora.corpus import CleanSpeech, Recordings
-from diffaec.evaluation.calls import FAR_END_ONLY, Call
+from diffaec.evaluation.calls import Call
 
 LEVELS_DB = (0, -10)
 MUTED_DB = -10

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from scipy.signal import fftconvolve
 
+from diffaec.audio.excerpts import read_audio
 from diffaec.config import SAMPLE_RATE
-from diffaec.corpora.corpus import Corpus, read_audio
+from diffaec.corpora.corpus import Corpus
 from diffaec.scenes.mixing import Scenes
 
 SAMPLES = 16 * SAMPLE_RATE

@@ -4,8 +4,9 @@ import sys
 from pathlib import Path
 
 from diffaec.config import SAMPLE_RATE
+from diffaec.corpora.calls import SCENARIOS
 from diffaec.errors import FileError
-from diffaec.evaluation.calls import SCENARIOS, Call, call_set
+from diffaec.evaluation.calls import Call, call_set
 
 
 def read_calls(data: Path, split: str, rate: int = SAMPLE_RATE) -> list[Call]:

@@ -14,9 +14,9 @@ import torch
 
 import diffaec
 from benchmarks.shared.report import print_table
+from diffaec.audio.excerpts import read_audio
 from diffaec.cli.demo import DEMO_CALL
 from diffaec.config import SAMPLE_RATE
-from diffaec.corpora.corpus import read_audio
 from diffaec.evaluation.peers import aec3_frames
 from diffaec.export import export
 from diffaec.live.formats import to_int16

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 
-from diffaec.cli.arguments import CANCEL_FORMS as CANCEL_FORMS
 from diffaec.cli.arguments import make_parser
 from diffaec.cli.shared import report_error, stopping_as_interrupt
 from diffaec.errors import FileError

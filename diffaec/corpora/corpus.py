@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import get_worker_info
 
-from diffaec.audio.excerpts import check_audio as check_audio
-from diffaec.audio.excerpts import read_audio as read_audio
+from diffaec.audio.excerpts import check_audio, read_audio
 from diffaec.audio.finding import is_named_as_audio, walk
 from diffaec.config import SAMPLE_RATE
 from diffaec.corpora.clean_speech import without_noise

@@ -6,8 +6,8 @@ import numpy as np
 import soundfile
 import soxr
 
+from diffaec.audio.excerpts import read_audio
 from diffaec.config import SAMPLE_RATE
-from diffaec.corpora.corpus import read_audio
 
 SPEEDS = {"train": (0.6, 0.7, 0.8, 0.9, 1.0, 1.15), "valid": (0.65, 0.75, 0.85, 1.1)}
 # Small enough to show a falling loss within a minute or two on a CPU. `--set` overrides them.

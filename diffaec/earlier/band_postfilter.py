@@ -1,6 +1,7 @@
 """The network of `default-1` and `default-2`. It works in bands, masks each bin, and also controls the filter."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,8 @@ from diffaec.networks.observation import FLOOR, Observation
 
 RATIOS = 6  # per bin; each has a slope from the network
 HINTS = 4  # per band, from the GRUs to the refiner
+FIXED = ("architecture", "block", "bands", "width", "layers", "network")
+GROWING = ("partitions", "channels", "envelopes", "leakage")
 
 
 class BandState(NamedTuple):
@@ -97,3 +100,18 @@ class BandPostfilter(nn.Module):
         )
         in_bins = self.bands.interpolate(torch.cat([band_logs[..., :1, :], for_mask, as_factors(for_filter)], -2))
         return in_bins[..., :1, :], in_bins[..., 1:, :], hidden
+
+
+def can_grow(before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Of two models' descriptions. The inputs of `envelopes` lie before those of `leakage`, so they come first."""
+    if before.get("network") != "bands" or any(before.get(key) != now.get(key) for key in FIXED):
+        return False
+    is_in_order = not before["leakage"] or before["envelopes"] == now["envelopes"]
+    return is_in_order and all(before[key] <= now[key] for key in GROWING)
+
+
+def grow(weights: Mapping[str, Tensor], larger: Mapping[str, Tensor]) -> None:
+    """Copy `weights` into the start of the `larger`, where the new inputs get no say."""
+    for old, new in zip(weights.values(), larger.values(), strict=True):
+        new[: len(old)] = 0
+        new[tuple(slice(size) for size in old.shape)] = old

@@ -13,10 +13,7 @@ import numpy as np
 from diffaec.audio.excerpts import rate_of
 from diffaec.config import SAMPLE_RATE
 from diffaec.corpora import calls as recorded
-from diffaec.corpora.calls import DOUBLE_TALK as DOUBLE_TALK
-from diffaec.corpora.calls import FAR_END_ONLY as FAR_END_ONLY
-from diffaec.corpora.calls import NEAR_END_ONLY as NEAR_END_ONLY
-from diffaec.corpora.calls import SCENARIOS as SCENARIOS
+from diffaec.corpora.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
 from diffaec.errors import FileError
 from diffaec.scenes.mixing import Scenes
 from diffaec.scenes.recorded_scenes import all_signals_of, signals_of

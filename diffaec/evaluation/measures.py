@@ -11,7 +11,8 @@ from torch import Tensor
 
 from diffaec import metrics
 from diffaec.config import SAMPLE_RATE
-from diffaec.evaluation.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY, Call
+from diffaec.corpora.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
+from diffaec.evaluation.calls import Call
 from diffaec.extras import optional
 from diffaec.models.canceller import Canceller, Output
 

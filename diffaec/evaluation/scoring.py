@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from diffaec.corpora.calls import SCENARIOS
 from diffaec.corpora.skipping import by_cause
 from diffaec.errors import FileError
 from diffaec.evaluation import summary
-from diffaec.evaluation.calls import SCENARIOS, TRAINED_ON, Call, CallSet, call_set
+from diffaec.evaluation.calls import TRAINED_ON, Call, CallSet, call_set
 from diffaec.evaluation.intervals import Estimate
 from diffaec.evaluation.measures import measure
 from diffaec.evaluation.outputs import Outputs

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffaec.corpora.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
 from diffaec.evaluation import tables
-from diffaec.evaluation.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
 from diffaec.evaluation.intervals import Estimate, estimate
 
 # Each figure's measure, and the scenario that it is of.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from diffaec.config import NATIVE_FIELDS, DeviceConfig, PaperConfig
 from diffaec.dsp.states import to_arrays, to_tensors, under
+from diffaec.earlier import band_postfilter
 from diffaec.earlier.configs import FIRST_DEFAULTS
 from diffaec.errors import FileError, PathName
 from diffaec.models.canceller import Canceller
@@ -22,8 +23,6 @@ ARCHITECTURES: dict[str, tuple[Any, Any]] = {
     "paper": (PaperCanceller, PaperConfig),
     "device": (DeviceCanceller, DeviceConfig),
 }
-FIXED = ("architecture", "block", "bands", "width", "layers", "network")
-GROWING = ("partitions", "channels", "envelopes", "leakage")
 
 
 def describe(aec: Canceller) -> dict[str, Any]:
@@ -74,12 +73,8 @@ def _shapes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:
 
 
 def grown(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
-    """`reconfigured`, but a device model may also gain partitions, channels and the inputs of an option.
-
-    What is new starts with no effect on what was there, so that training goes on from the same network.
-    With the token network, the block, the partitions and the lead may change, and it may gain channels and a second
-    result.
-    """
+    """`reconfigured`, but a device model's block, partitions and lead may change, and it may gain channels and a
+    second result. What is new starts with no effect, so that training goes on from the same network."""
     larger = _build_quietly(describe(aec) | dict(changes))
     before, now = describe(aec), describe(larger)
     if before.get("network") == now.get("network") == "tokens":
@@ -88,17 +83,10 @@ def grown(aec: Canceller, changes: Mapping[str, Any]) -> Canceller:
         if _shapes(weights) == _shapes(larger.state_dict()):
             larger.load_state_dict(weights)
             return larger
-    if any(before.get(key) != now.get(key) for key in FIXED) or before.get("network") != "bands":
-        return reconfigured(aec, changes)
-    # The inputs of `envelopes` lie before those of `leakage`, so they cannot be added afterwards.
-    if any(before[key] > now[key] for key in GROWING) or (
-        before["leakage"] and before["envelopes"] != now["envelopes"]
-    ):
-        return reconfigured(aec, changes)
-    for old, new in zip(aec.state_dict().values(), larger.state_dict().values(), strict=True):
-        new[: len(old)] = 0
-        new[tuple(slice(size) for size in old.shape)] = old
-    return larger
+    if band_postfilter.can_grow(before, now):
+        band_postfilter.grow(aec.state_dict(), larger.state_dict())
+        return larger
+    return reconfigured(aec, changes)
 
 
 def _half_if_exact(tensor: Tensor) -> Tensor:

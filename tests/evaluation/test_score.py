@@ -12,8 +12,8 @@ import torch
 
 from diffaec import PaperCanceller, metrics
 from diffaec.cli import main
+from diffaec.corpora.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
 from diffaec.evaluation import peers, score, trace
-from diffaec.evaluation.calls import DOUBLE_TALK, FAR_END_ONLY, NEAR_END_ONLY
 from diffaec.evaluation.measures import MEASURES, scored_part
 from tests.helpers import RATE, demo_call, echo_of, room, speech, tiny
 from tests.models.test_torch_habits import Recurrent
