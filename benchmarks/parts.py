@@ -40,11 +40,9 @@ def _with_mic(change: Callable[[Stage, Tensor], Tensor]) -> Case:
     return case
 
 
-def _muted(dither: float) -> Case:
-    def change(stage: Stage, mic: Tensor) -> Tensor:
-        return torch.where(stage.during(BEFORE_THE_TALKER) > 0, dither * stage.dice.white(), mic)
-
-    return lambda stage: _with_mic(change)(stage)._replace(alone=(3, BEFORE_THE_TALKER[0]))
+def _muted(stage: Stage) -> HardCalls:
+    dither = _with_mic(lambda s, mic: torch.where(s.during(BEFORE_THE_TALKER) > 0, s.dice.white() / 2**15, mic))
+    return dither(stage)._replace(alone=(3, BEFORE_THE_TALKER[0]))
 
 
 def _drifting(stage: Stage) -> Tensor:
@@ -57,13 +55,11 @@ PARTS: dict[str, tuple[Any, str, Case]] = {
     "dc_blocker": (False, "an offset of 0.2", _with_mic(lambda _, mic: mic + 0.2)),
     "delay_blocks": (1, "a delay of 0.6 s", partial(hard_cases.long_delay, seconds=0.6)),
     "sidetone_blocks": (0, "sidetone at 8 ms", partial(hard_cases.sidetone, milliseconds=8)),
-    "restart": (False, "a jump of 0.3 s", _with_echo(lambda s: s.echo(s.far, 0.04 + 0.3 * (s.dice.time > 7)))),
     "second_partitions": (0, "a second echo", _with_echo(lambda s: s.echo(s.far) + s.echo(s.far, 0.65))),
     "loudspeaker": (False, "saturation", _with_echo(lambda s: s.echo(2 * torch.tanh(s.far / 2)))),
     "drift_gain": (0.0, "150 ppm", _with_echo(_drifting)),
     "declip": (False, "a clipping microphone", _with_mic(lambda _, mic: mic.clamp(-3 * LEVEL, 3 * LEVEL))),
-    "mute": (False, "a mute of zeros", _muted(0)),
-    "noisy_mute": (False, "a mute with dither", _muted(2**-15)),
+    "noisy_mute": (False, "a mute with dither", _muted),
     "slow_memory": (0.0, "no fault", _with_echo(lambda s: s.echo(s.far))),
     "holes": (False, "15 % packet loss", partial(hard_cases.holes_in_the_reference, share=0.15)),
     "learned_control": (False, "no fault", _with_echo(lambda s: s.echo(s.far))),

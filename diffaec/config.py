@@ -88,12 +88,10 @@ class DeviceConfig(Config):
     dc_blocker: bool = True  # subtract each signal's running mean
     delay_blocks: int = bounded(130, 1, 1024)  # delays searched; with 1 the far end is taken as it comes
     sidetone_blocks: int = bounded(2, 0, 6)  # a far end that copies the microphone is ignored, up to so late
-    restart: bool = True  # learn the room's phases again after a jump of the delay
     loudspeaker: bool = True  # learn how the loudspeaker saturates, ahead of the filter
     drift_gain: float = bounded(0.01, 0, 1)  # how fast the clock drift is learnt; with 0 it is ignored
     declip: bool = True  # allow for samples that the microphone clipped
-    mute: bool = True  # learn nothing from a microphone's digital silence
-    noisy_mute: bool = True  # nor from a microphone that suddenly hears nothing of the far end
+    noisy_mute: bool = True  # learn nothing from a microphone that suddenly hears nothing of the far end
     slow_memory: float = bounded(0.99, 0, 1)  # of a second filter that averages the first; with 0 there is none
     holes: bool = True  # expect the echo of packets that the reference lacks
     guard: bool = True  # shrink a filter whose estimate is much louder than the microphone
@@ -112,6 +110,8 @@ class DeviceConfig(Config):
     network: str = one_of("tokens", "bands")
     envelopes: bool = True  # show the network the spectra's shapes; `sidetone_blocks` and `restart` need them too
     leakage: bool = True  # show the network the noise floor, and the echo that the far end's power predicts
+    restart: bool = False  # learn the room's phases again after a jump of the delay
+    mute: bool = False  # learn nothing from digital silence, even before the filter has fitted
     give_back: bool = True  # let the band network return part of the filter's estimate
     comfort_noise: float = bounded(0.0, 0, 1)  # its amplitude, over that of the room's noise
     kept_noise: float = bounded(0.0, 0, 1)  # the share of that noise's amplitude which stays around the talker

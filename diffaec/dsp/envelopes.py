@@ -13,7 +13,6 @@ from diffaec.config import DeviceConfig
 from diffaec.dsp.arithmetic import exact_product
 from diffaec.dsp.delay import Alignment, Evidence
 from diffaec.dsp.framing import SILENCE, hold_peak, join, power, push, smooth
-from diffaec.dsp.kalman import FilterState
 from diffaec.layout import probed_bins
 
 CENTRE_MEMORY = 0.8  # 0.072 s
@@ -22,7 +21,6 @@ SCORE_GAIN = 60.0  # puts a squared correlation on the scale of the coherence's 
 SHARPNESS = 12.0  # of the attention, per unit of correlation
 SLOW_SCANT, FAST_SCANT = 2.0, 0.2  # energies beside which scant evidence counts for little
 PLAYED_MEMORY = 0.9  # 0.15 s; 29 dB a second
-FITTING = 0.5  # the least share of the filter's estimate that the microphone must bear out
 
 
 class EnvelopeState(NamedTuple):
@@ -86,15 +84,3 @@ def attend(state: EnvelopeState, credit: Tensor) -> tuple[Tensor, EnvelopeState]
     attended = credit * exact_product(weights, state.far_bands).squeeze(-2)
     played = hold_peak(state.played, credit * state.far_bands[..., 0, :], PLAYED_MEMORY)
     return torch.stack([attended, played], -2), state._replace(played=played)
-
-
-def start_over_after_a_jump(followed: FilterState, before: FilterState, moved: Tensor, moments: Tensor) -> FilterState:
-    """After a jump the room is the same, but less than a block off: its phases are lost, and its power is a prior.
-
-    If the microphone still bears the estimate out, by the `moments` of `Observation`, the echo has not jumped, and
-    the tracker has only corrected its choice.
-    """
-    misfit = moments[..., 2, :].sum(-1, keepdim=True) < FITTING * moments[..., 1, :].sum(-1, keepdim=True)
-    jumped = (misfit & (moved != 0)).to(moved.dtype).unsqueeze(-1)
-    uncertainty = followed.uncertainty + jumped * power(before.weights)
-    return FilterState(followed.far, followed.weights * (1 - jumped), uncertainty)

@@ -1,7 +1,7 @@
 """A muted microphone. It says nothing of the room, so the filter keeps what it knows.
 
-Digital silence is a mute. So is a microphone that suddenly hears nothing of an echo that the filter has fitted,
-for as long as it stays that quiet: its converter may still give dither or hum. An echo that has only become softer
+A microphone is muted once it suddenly hears nothing of an echo that the filter has fitted, and for as long as it
+stays that quiet: its converter may still give dither or hum. An echo that has only become softer
 ends the mute with its next syllable, and the filter must fit again before there can be another.
 """
 
@@ -28,11 +28,6 @@ class MuteState(NamedTuple):
 
 def initial_mute(zero: Tensor) -> MuteState:
     return MuteState(zero.unsqueeze(-1), zero.unsqueeze(-1))
-
-
-def by_zeros(recorded: Tensor) -> Tensor:
-    """Whether (..., 1) the block (..., block) is digital silence."""
-    return recorded.abs().amax(-1, keepdim=True) == 0
 
 
 def by_missing_echo(state: MuteState, mic: Tensor, echo: Tensor) -> MuteState:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from diffaec.config import DeviceConfig
-from diffaec.dsp import clipping, control, delay, drift, envelopes, kalman, loudspeaker, mute, second_echo, slow_filter
+from diffaec.dsp import clipping, control, delay, drift, kalman, loudspeaker, mute, second_echo, slow_filter
 from diffaec.dsp.framing import hold_peak, power, rfft, spread
+from diffaec.earlier import retired_parts
 from diffaec.layout import Sizes
 from diffaec.stages.align import Aligned
 from diffaec.stages.mend import Inputs
@@ -64,7 +65,7 @@ def _follow_delay(config: DeviceConfig, state: AdaptiveState, moved: Tensor, mom
     if state.second_echo:
         followed = second_echo.stay(state.second_echo, followed, state.filter, moved, config)
     if config.envelopes and config.restart:
-        followed = envelopes.start_over_after_a_jump(followed, state.filter, moved, moments)
+        followed = retired_parts.start_over_after_a_jump(followed, state.filter, moved, moments)
     return state._replace(filter=followed)
 
 
@@ -97,7 +98,9 @@ def _estimate(
     mic, echo, slow, muting = inputs.mic, kalman.estimate_echo(state.filter), state.slow, state.mute
     if config.declip:
         echo = clipping.as_recorded(echo, mic, inputs.recorded, nearness)
-    muted = mute.by_zeros(inputs.recorded) if config.mute else torch.zeros_like(mic[..., :1], dtype=torch.bool)
+    muted = torch.zeros_like(mic[..., :1], dtype=torch.bool)
+    if config.mute:
+        muted = retired_parts.is_digital_silence(inputs.recorded)
     if muting:
         muting = mute.by_missing_echo(muting, mic, echo)
         muted = muted | (muting.level > 0)

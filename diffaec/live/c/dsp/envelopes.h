@@ -81,17 +81,4 @@ static float hole_cue(const float *samples, int block) {
     return -logf((least + SILENCE) / (sum / 4 + SILENCE) + 1e-5f) / 4;
 }
 
-/* Given that the delay has moved. */
-static int has_jumped(const Grid *moments) {
-    return sum_of(vrow(moments, 2), moments->columns) < ENVELOPES_FITTING * sum_of(vrow(moments, 1), moments->columns);
-}
-
-/* Before `follow`. */
-static void start_over(FilterState *state) {
-    COUNT (b, state->uncertainty.rows)
-        EACH (k, state->uncertainty.columns)
-            vrow(&state->uncertainty, b)[k] += power(get(spectrum(&state->weights, b), k));
-    forget(&state->weights, 0, state->uncertainty.rows);
-}
-
 #endif

@@ -2,11 +2,7 @@
 #ifndef DIFFAEC_MUTE_H
 #define DIFFAEC_MUTE_H
 
-#include "loudspeaker.h"
-
-static int by_zeros(diffaec_call *call) {
-    return loudest(row(&call->work.input, RECORDED), call->model->config.block) == 0;
-}
+#include "framing.h"
 
 static int by_missing_echo(diffaec_call *call, const float *mic, const float *echo) {
     float *has_fitted = call->adaptive.mute.has_fitted.data, *level = call->adaptive.mute.level.data;

@@ -15,11 +15,9 @@ typedef struct {
     int dc_blocker;
     int delay_blocks;
     int sidetone_blocks;
-    int restart;
     int loudspeaker;
     double drift_gain;
     int declip;
-    int mute;
     int noisy_mute;
     double slow_memory;
     int holes;
@@ -34,6 +32,8 @@ typedef struct {
     int revision;
     int envelopes;
     int leakage;
+    int restart;
+    int mute;
     int give_back;
     double comfort_noise;
     double kept_noise;
@@ -63,11 +63,9 @@ typedef struct {
     FLAG(dc_blocker, 0) \
     WHOLE(delay_blocks, 66, 1, 1024) \
     WHOLE(sidetone_blocks, 6, 0, 6) \
-    FLAG(restart, 1) \
     FLAG(loudspeaker, 0) \
     REAL(drift_gain, 0.01, 0, 1) \
     FLAG(declip, 0) \
-    FLAG(mute, 0) \
     FLAG(noisy_mute, 0) \
     REAL(slow_memory, 0.0, 0, 1) \
     FLAG(holes, 0) \
@@ -82,6 +80,8 @@ typedef struct {
     WHOLE(revision, 1, 1, 1073741824) \
     FLAG(envelopes, 0) \
     FLAG(leakage, 0) \
+    FLAG(restart, 1) \
+    FLAG(mute, 0) \
     FLAG(give_back, 1) \
     REAL(comfort_noise, 0.0, 0, 1) \
     REAL(kept_noise, 0.0, 0, 1)

@@ -12,6 +12,7 @@
 #include "../dsp/second_echo.h"
 #include "../dsp/slow_filter.h"
 #include "../dsp/stereo.h"
+#include "../earlier/retired_parts.h"
 
 /* Returns the slide, and leaves the far end's power, summed over the partitions, in the row FAR_POWER. */
 static Spectrum predict_filter(diffaec_call *call) {
@@ -76,7 +77,7 @@ static void estimate(diffaec_call *call, const float *mic) {
     copy(echo, own, block);
     if (config->declip) as_recorded(echo, mic, row(&call->work.input, RECORDED), block);
     call->work.is_muted = config->noisy_mute && by_missing_echo(call, mic, echo);
-    call->work.is_muted |= config->mute && by_zeros(call);
+    call->work.is_muted |= config->mute && is_digital_silence(call);
     if (call->work.is_muted) clear(echo, block);
     COUNT (i, block) own[i] = mic[i] - echo[i];
     pad_frame(call, OWN), pad_frame(call, DIFFERENCE);
