@@ -31,12 +31,18 @@ def describe(aec: Canceller) -> dict[str, Any]:
     return {"architecture": name, **dataclasses.asdict(aec.config)}
 
 
-def build(description: Mapping[str, Any]) -> Canceller:
-    """An untrained model, from an architecture's name and its config's fields as a file stores them."""
+def name_and_fields(description: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """A description's architecture, which must be known, and the rest of it."""
     fields = dict(description)
     name = fields.pop("architecture", "paper")
     if not isinstance(name, str) or name not in ARCHITECTURES:
         raise ValueError(f"architecture must be one of {', '.join(ARCHITECTURES)}, got {name!r}")
+    return name, fields
+
+
+def build(description: Mapping[str, Any]) -> Canceller:
+    """An untrained model, from an architecture's name and its config's fields as a file stores them."""
+    name, fields = name_and_fields(description)
     canceller, config = ARCHITECTURES[name]
     return canceller(from_mapping(config, FIRST_DEFAULTS | fields if name == "device" else fields, "model."))
 

@@ -71,7 +71,7 @@ def train(
     A second call resumes, if it has the same loss and data, and the weights that the first began or ended with.
 
     Args:
-        model: any canceller; or any module from `(mic, far)` to a waveform, which docs/embedding.md describes.
+        model: any canceller; or any module from `(mic, far)` to a waveform, which docs/pipelines.md describes.
         calls: a Dataset or sequence of (mic, far, near), each (time,), or mic as (microphones, time); a source of
             scenes; or a folder. Without it, calls are simulated from `speech`.
         out: the folder for the model, the checkpoint and the logs.

@@ -14,7 +14,7 @@ from diffaec.corpora.corpus import Corpus
 from diffaec.earlier import recipes as earlier
 from diffaec.errors import FileError
 from diffaec.losses import check_weights
-from diffaec.models.model_file import ARCHITECTURES
+from diffaec.models.model_file import ARCHITECTURES, name_and_fields
 from diffaec.progress import say
 from diffaec.scenes import DeviceScenes, Dice, HardScenes, PaperScenes, Scenes, VariedPaperScenes, WildScenes
 from diffaec.scenes.table import EFFECTS, check_shares
@@ -101,9 +101,7 @@ class Recipe:
 
     def new_model(self) -> dict[str, Any]:
         """The architecture and whole config of a model with no `start`. Fields left out are at today's defaults."""
-        fields = dict(self.model)
-        if not isinstance(name := fields.pop("architecture", "paper"), str) or name not in ARCHITECTURES:
-            raise ValueError(f"architecture must be one of {', '.join(ARCHITECTURES)}, got {name!r}")
+        name, fields = name_and_fields(self.model)
         return {"architecture": name, **dataclasses.asdict(from_mapping(ARCHITECTURES[name][1], fields, "model."))}
 
     def source(self, corpus: Corpus) -> Callable[[Dice], Scenes]:
