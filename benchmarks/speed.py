@@ -5,11 +5,12 @@ import argparse
 import torch
 
 from benchmarks.shared.report import positive
+from benchmarks.shared.speed_default import time_default
 from benchmarks.shared.speed_live import time_command, time_live
 from benchmarks.shared.speed_training import count_launches, measure_memory, time_training
 from diffaec.training.hardware import choose_device
 
-PARTS = ("training", "memory", "launches", "live", "native", "command")
+PARTS = ("training", "default", "memory", "launches", "live", "native", "command")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +32,8 @@ def run(options: argparse.Namespace) -> None:
     device = choose_device(options.device)
     if "training" in options.only:
         time_training(device, options.batch, options.blocks, options.repeats, not options.eager)
+    if "default" in options.only:
+        time_default(options.repeats)
     if "memory" in options.only:
         measure_memory(device, options.batch, options.blocks)
     if "launches" in options.only:
