@@ -10,6 +10,7 @@ QUESTIONS = {
     "paper": "the paper's Table I and Figure 2",
     "shortfall": "why a model falls short of that table: speakers, rooms or method?",
     "conditions": "the same measures with another mixer, other voices and other levels",
+    "trade_off": "ERLE against S_PF, as the mask is made harder or softer",
     "mixers": "does a model's lead hold on scenes that other code mixed?",
     "study": "separate, detached or joint training? By horizon and loss, and at equal compute",
     "real": "AECMOS on real calls, beside AEC3 and SpeexDSP",

@@ -2,9 +2,9 @@
 
 import argparse
 import copy
+import itertools
 from collections.abc import Iterator
 
-import diffaec
 from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.report import mean_and_error, positive, print_table
 from diffaec import metrics
@@ -24,9 +24,9 @@ def with_talker_at(scenes: Scenes, decibels: float) -> Scenes:
 
 
 def conditions(corpus: Corpus, count: int) -> Iterator[tuple[str, Scenes]]:
-    usual = measures.draw_trial(corpus, count).scenes
-    yield "as in Table I", usual
     yield "the plain mixer", measures.draw_plain_trial(corpus, count).scenes
+    usual = measures.draw_trial(corpus, count).scenes
+    yield "our mixer", usual
     if corpus.voices:
         other = copy.copy(corpus)
         other.speech = corpus.voices
@@ -40,13 +40,15 @@ def conditions(corpus: Corpus, count: int) -> Iterator[tuple[str, Scenes]]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", nargs="+", default=["paper", "paper-joint"], metavar="NAME_OR_PATH")
     parser.add_argument("--scenes", type=positive, default=50)
+    parser.add_argument("--plain", action="store_true", help="only the plain mixer")
 
 
 def run(options: argparse.Namespace) -> None:
-    models = {name: diffaec.load(name).to(choose_device(options.device)) for name in options.model}
+    models = {name: measures.load(name, choose_device(options.device)) for name in options.model}
 
     def rows() -> Iterator[list[str]]:
-        for label, scenes in conditions(Corpus(Folders.under(options.data), options.split), options.scenes):
+        each = conditions(Corpus(Folders.under(options.data), options.split), options.scenes)
+        for label, scenes in itertools.islice(each, 1 if options.plain else None):
             unprocessed = metrics.pesq(scenes.near, scenes.mic)
             for name, aec in models.items():
                 *decibels, pesq = measures.all_measures(aec, measures.with_network(aec, scenes), scenes).values()

@@ -12,11 +12,10 @@ from torch import Tensor
 
 import diffaec
 from benchmarks.shared import paper_measures as measures
-from benchmarks.shared.report import mean_and_deviation, positive, print_table
+from benchmarks.shared.report import mean_and_deviation, positive, print_table, save_figure
 from diffaec import KalmanFilter, NlmsFilter, PaperConfig, metrics
 from diffaec.corpora.corpus import Corpus, Folders
 from diffaec.scenes.mixing import Scenes
-from diffaec.storage.files import atomic_write
 from diffaec.training.hardware import choose_device
 
 TRANSITIONS = (0.99, 0.995, 0.999, 0.9999)
@@ -87,17 +86,11 @@ def _figure(curves: dict[str, Tensor], path: Path) -> None:
     axes.set(xlabel="seconds from the echo-path change", ylabel="filter ERLE, dB")
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8, loc="lower left")
-    with atomic_write(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=100)
+    save_figure(figure, path)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", nargs="+", default=["paper", "paper-joint"], metavar="NAME_OR_PATH")
-    parser.add_argument(
-        "--postfilter-only",
-        help="the model that train/recipes/postfilter-only.toml made",
-        metavar="PATH",
-    )
     parser.add_argument("--scenes", type=positive, default=100)
     parser.add_argument("--no-table", action="store_true", help="only Figure 2")
     parser.add_argument("--no-times", action="store_true", help="leave out the column that depends on the machine")
@@ -105,11 +98,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    models = {
-        name: diffaec.load(name).to(choose_device(options.device))
-        for name in [options.postfilter_only, *options.model]
-        if name
-    }
+    models = {name: measures.load(name, choose_device(options.device)) for name in options.model}
     trial = measures.draw_trial(Corpus(Folders.under(options.data), options.split), options.scenes)
     curves = {"NLMS": measures.erle_curves(trial, NlmsFilter()(trial.scenes.mic, trial.scenes.far)[1])}
     for transition in TRANSITIONS:

@@ -14,6 +14,7 @@ from diffaec.training.hardware import choose_device
 
 COLUMNS = ("filter ERLE", "ERLE", "S_PF", "ΔPESQ", "oracle's filter ERLE")
 SHORT_T60 = 0.3
+STEERED = "the oracle steers the filter"
 
 Method = Callable[[Canceller, Scenes], Output]
 
@@ -28,17 +29,6 @@ def _corpora(folders: Folders, split: str) -> dict[str, Corpus]:
         "training's rooms": with_rooms,
         f"rooms with a T60 under {SHORT_T60} s": dry,
     }
-
-
-def _with_squared_mask(aec: Canceller, scenes: Scenes) -> Output:
-    out = measures.with_network(aec, scenes)
-    return out._replace(near=metrics.postfiltered(aec, out.error, out.mask**2), mask=out.mask**2)
-
-
-METHODS: dict[str, Method] = {
-    "the oracle steers the filter": measures.steered_by_oracle,
-    "the mask squared": _with_squared_mask,
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
         oracle = measures.echo_measures(*measures.with_oracle(scenes), scenes)["filter ERLE"]
         cases: list[tuple[str, Canceller, Method]] = [(label, model, measures.with_network)]
         if index == 0:
-            cases += [(name, model, method) for name, method in METHODS.items()]
+            cases.append((STEERED, model, measures.steered_by_oracle))
             cases += [(name, aec, measures.with_network) for name, aec in others.items()]
         for name, aec, method in cases:
             out = method(aec, scenes)

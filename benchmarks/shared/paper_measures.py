@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+import diffaec
 from benchmarks.shared import plain_mixer
 from diffaec import Canceller, Output, PaperCanceller, PaperConfig, metrics
 from diffaec.config import SAMPLE_RATE
@@ -26,6 +27,14 @@ BEFORE, AFTER = 437, 437  # blocks of a curve around the path change: 7 s each w
 class Trial(NamedTuple):
     scenes: Scenes
     change: Tensor  # (scenes, 1), in seconds
+
+
+def load(name: str, device: torch.device) -> Canceller:
+    """With its noise reduction off, since the paper's near end keeps its recording's noise."""
+    aec = diffaec.load(name).to(device)
+    if aec.noise_reduction_db is not None:
+        aec.noise_reduction_db = 0
+    return aec
 
 
 def draw_trial(corpus: Corpus, count: int) -> Trial:

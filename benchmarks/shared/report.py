@@ -3,12 +3,15 @@
 import argparse
 import itertools
 from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from diffaec.evaluation.intervals import estimate
 from diffaec.evaluation.tables import markdown_row
+from diffaec.storage.files import atomic_write
 
 
 def positive(text: str) -> int:
@@ -21,6 +24,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print()
     for cells in itertools.chain([header, ["---"] * len(header)], rows):
         print(markdown_row(cells), flush=True)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=100)
 
 
 def mean_and_deviation(values: Tensor, digits: int = 1) -> str:

@@ -7,7 +7,7 @@ import pytest
 import soundfile
 import torch
 
-from benchmarks import asr, conditions, shortfall, study, tables
+from benchmarks import asr, conditions, shortfall, study, tables, trade_off
 from benchmarks.__main__ import main
 from benchmarks.shared import gradient_reach, paper_measures, peers, plain_mixer
 from benchmarks.shared.real_calls import read_calls
@@ -87,10 +87,18 @@ def test_the_shortfall_benchmark_changes_one_thing_a_row(data, tmp_path, capsys,
     tiny("paper", block=256, partitions=8, minimum_blocks=90).save(tmp_path / "model")
     assert main(["shortfall", "--data", str(data), "--scenes", "1", "--model", str(tmp_path / "model")]) == 0
     rows = printed_rows(capsys)
-    usual, steered, squared = (rows[name] for name in ("as in Table I", *shortfall.METHODS))
+    usual, steered = rows["as in Table I"], rows[shortfall.STEERED]
     assert steered[0] == steered[4] != usual[0]  # filter ERLE
-    assert squared[0] == usual[0]
-    assert float(squared[1].split()[0]) > float(usual[1].split()[0]) + 3
+
+
+def test_a_harder_mask_trades_the_talker_for_erle_and_leaves_the_models_own_point(data, monkeypatch):
+    monkeypatch.setattr(paper_measures, "SECONDS", 1)
+    scenes = paper_measures.draw_trial(Corpus(Folders.under(data), "test"), 1).scenes
+    aec, out = paper_measures.with_oracle(scenes)
+    (erle, s_pf), own = trade_off.curve(aec, out, scenes), paper_measures.echo_measures(aec, out, scenes)
+    assert (np.diff(erle) > 0).all() and (np.diff(s_pf) < 0).all()
+    assert trade_off.where_level(s_pf, erle, own["S_PF"].item()) == f"{own['ERLE'].item():.1f}"
+    assert trade_off.where_level(erle, s_pf, erle.max() + 1) == "out of range"
 
 
 def test_the_plain_mixer_keeps_the_papers_ranges_on_both_sides_of_the_change(data):
