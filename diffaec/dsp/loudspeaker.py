@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from diffaec.dsp.arithmetic import exact_product
+from diffaec.dsp.arithmetic import exact_product, settled
 from diffaec.dsp.framing import SILENCE, hold_peak, join, rfft, spread
 from diffaec.dsp.kalman import FRAME_OVER_BLOCK, FilterState
 from diffaec.layout import SHAPES
@@ -69,7 +69,7 @@ def _evidence(state: LoudspeakerState, heard: FilterState, error: Tensor, varian
     sources = torch.cat([state.spectra, heard.far[..., :count, :].unsqueeze(-2)], -2)
     echoes = (sources * heard.weights[..., :count, :].unsqueeze(-2)).sum(-3)
     rows = torch.cat([echoes, error.unsqueeze(-2)], -2) * spread(variance.rsqrt())
-    parts = join(rows.real, rows.imag)
+    parts = settled(join(rows.real, rows.imag))
     products = exact_product(parts, parts.mT)
     with_gain = products[..., SHAPES : SHAPES + 1, :]
     products = products - with_gain.mT * with_gain / (with_gain[..., SHAPES : SHAPES + 1] + 1e-3)

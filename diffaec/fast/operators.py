@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from diffaec.dsp import framing, kalman
+from diffaec.dsp import arithmetic, framing, kalman
 from diffaec.dsp.replaceable import Replacements
 from diffaec.dsp.states import real_parts
 from diffaec.fast import backwards
 from diffaec.fast.pairs import Pair
+from diffaec.networks import layers
 
 # Bins number a power of two plus one, and a masked vector for that last one costs as much as ten whole ones.
 OPTIONS: Any = {"cpp.enable_loop_tail_vec": False, "size_asserts": False}
@@ -23,32 +24,41 @@ def real_leaves(state: Any) -> list[Tensor]:
     return list(real_parts(state).values())
 
 
-Shape = Callable[[torch.Size], tuple[int, ...]]
+Shape = Callable[[Tensor], tuple[int, ...]]
 
 
-def define_operator(name: str, function: Callable[[Tensor], Tensor], shape: Shape = tuple) -> Any:
+def define_operator(name: str, function: Callable[[Tensor], Tensor], shape: Shape = Tensor.size) -> Any:
     """An operator on one tensor, which the compiler calls but does not look into."""
     _operators.define(f"{name}(Tensor x) -> Tensor")
     _operators.impl(name, function, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"diffaec::{name}", lambda x: x.new_empty(shape(x.shape)), lib=_operators)
+    torch.library.register_fake(f"diffaec::{name}", lambda x: x.new_empty(shape(x)), lib=_operators)
     return getattr(torch.ops.diffaec, name).default
 
 
-def _linear_operator(name: str, function: Any, adjoint: Any, complex_in: bool, complex_out: bool) -> Any:
-    """A linear map between frames and spectra, with its adjoint as its backward.
+def _parts_at(like: Tensor) -> int:
+    """The dimension that holds a spectrum's two parts, as it passes an operator.
 
-    Spectra pass as (..., bins, 2). The kernels on either side join and part the pairs, so that takes none of its own.
+    A CPU's loops vectorise badly over interleaved parts. On a GPU, parting them would take launches of its own.
     """
+    return 0 if like.is_cpu else -1
+
+
+def _as_spectrum(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts.contiguous()) if _parts_at(parts) else torch.complex(*parts)
+
+
+def _linear_operator(name: str, function: Any, adjoint: Any, complex_in: bool, complex_out: bool) -> Any:
+    """A linear map between frames and spectra, with its adjoint as its backward."""
 
     def on_reals(label: str, inner: Any, takes: bool, gives: bool) -> Any:
         def call(tensor: Tensor) -> Tensor:
-            result = inner(torch.view_as_complex(tensor.contiguous()) if takes else tensor).contiguous()
-            return torch.view_as_real(result) if gives else result
+            result = inner(_as_spectrum(tensor) if takes else tensor)
+            return (torch.view_as_real(result).movedim(-1, _parts_at(tensor)) if gives else result).contiguous()
 
-        def shape(size: torch.Size) -> tuple[int, ...]:
-            if takes == gives:
-                return size
-            return (*size[:-1], size[-1] // 2 + 1, 2) if gives else (*size[:-2], 2 * (size[-2] - 1))
+        def shape(tensor: Tensor) -> tuple[int, ...]:
+            *rows, length = tensor.select(_parts_at(tensor), 0).shape if takes else tensor.shape
+            size = *rows, length if takes == gives else length // 2 + 1 if gives else 2 * (length - 1)
+            return size if not gives else (*size, 2) if _parts_at(tensor) else (2, *size)
 
         return define_operator(label, call, shape)
 
@@ -57,28 +67,35 @@ def _linear_operator(name: str, function: Any, adjoint: Any, complex_in: bool, c
     torch.library.register_autograd(forward, lambda _, gradient: backward(gradient), lib=_operators)
 
     def replacement(value: Any) -> Any:
-        result = forward(torch.view_as_real(value) if complex_in else value)
-        return Pair(*result.unbind(-1)) if complex_out else result
+        result = forward(torch.stack([value.real, value.imag], _parts_at(value.real)) if complex_in else value)
+        return Pair(*result.unbind(_parts_at(result))) if complex_out else result
 
     return replacement
 
 
-settle = define_operator("settle", torch.clone)
-torch.library.register_autograd(settle, lambda _, gradient: gradient, lib=_operators)
+_copy = define_operator("settle", torch.clone)
+torch.library.register_autograd(_copy, lambda _, gradient: _copy(gradient.contiguous()), lib=_operators)
 
 
-def _spread(per_bin: Any) -> Any:
-    """Inductor would otherwise work out each bin's value, sines and roots included, anew for every partition.
+def _settled(value: Any) -> Any:
+    """Inductor would otherwise work it out anew for each use, and carry a transposed gradient on into every loop.
 
     On a GPU that costs less than another launch.
     """
-    if isinstance(per_bin, Pair):
-        return Pair(_spread(per_bin.real), _spread(per_bin.imag))
-    return (settle(per_bin.contiguous()) if per_bin.device.type == "cpu" else per_bin).unsqueeze(-2)
+    if isinstance(value, Pair):
+        return Pair(_settled(value.real), _settled(value.imag))
+    return _copy(value.contiguous()) if value.is_cpu else value
+
+
+def _rectified(values: Tensor) -> Tensor:
+    """Inductor keeps the signs of `relu` as bytes, and a CPU's kernels write those one at a time."""
+    return values * (values.detach() * 1e30).clamp(0, 1)
 
 
 ON_PAIRS: Replacements = {
-    framing.spread: _spread,
+    arithmetic.settled: _settled,
+    layers.rectified: _rectified,
+    framing.spread: lambda per_bin: _settled(per_bin).unsqueeze(-2),
     framing.from_parts: Pair,
     framing.rfft: _linear_operator("rfft", torch.fft.rfft, backwards.rfft_adjoint, False, True),
     framing.irfft: _linear_operator("irfft", torch.fft.irfft, backwards.irfft_adjoint, True, False),

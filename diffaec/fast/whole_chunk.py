@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from diffaec.dsp import arithmetic, framing
+from diffaec.dsp import arithmetic
 from diffaec.dsp.replaceable import Replacements, replacing
 from diffaec.dsp.states import from_real_parts
 from diffaec.fast.deferred import product_dtype
 from diffaec.fast.failures import COULD_NOT_COMPILE, cause_of
 from diffaec.fast.gru_scan import GruScan
-from diffaec.fast.operators import ON_PAIRS, OPTIONS, MarkDetach, real_leaves, settle
+from diffaec.fast.operators import ON_PAIRS, OPTIONS, MarkDetach, real_leaves
 from diffaec.fast.pairs import Pair
 from diffaec.networks import layers
 from diffaec.progress import say
@@ -75,15 +75,8 @@ def _dense(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     return (inputs.to(dtype) @ weight.T.to(dtype)).to(inputs.dtype) + bias
 
 
-def _rfft(frames: Tensor) -> Pair:
-    """The parts are first set apart, since no loop that reads them interleaved would be vectorised."""
-    spectrum = ON_PAIRS[framing.rfft](frames)
-    return Pair(settle(spectrum.real.contiguous()), settle(spectrum.imag.contiguous()))
-
-
 _REPLACEMENTS: Replacements = {
     **ON_PAIRS,
-    framing.rfft: _rfft,
     layers.dense: _dense,
     layers.swapped: lambda values, *both: _mark_swap(values.to(product_dtype(values)), *both).to(values.dtype),
     layers.gru_over_time: _gru_over_time,

@@ -43,6 +43,11 @@ def swapped(values: Tensor, first: int, second: int) -> Tensor:
     return values.transpose(first, second).contiguous()
 
 
+@replaceable
+def rectified(values: Tensor) -> Tensor:
+    return values.relu()
+
+
 def across_channels(layer: nn.Conv1d, inputs: Tensor) -> Tensor:
     """`along_frequency` for a kernel of one bin."""
     if type(layer) is not nn.Conv1d or is_altered(layer):

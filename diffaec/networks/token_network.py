@@ -23,7 +23,16 @@ from diffaec.layout import TOKEN_BINS, Sizes
 from diffaec.networks.bin_features import COUNT as BIN_FEATURES
 from diffaec.networks.bin_features import PHASORS, bin_features, token_features
 from diffaec.networks.interface import Decision, Masked
-from diffaec.networks.layers import across_channels, across_tokens, gru_over_time, gru_step, linear, normalised, swapped
+from diffaec.networks.layers import (
+    across_channels,
+    across_tokens,
+    gru_over_time,
+    gru_step,
+    linear,
+    normalised,
+    rectified,
+    swapped,
+)
 from diffaec.networks.observation import Observation
 
 HEADS = 4  # groups of channels, each with its own matrix across the tokens
@@ -140,7 +149,7 @@ class TokenNetwork(WithConstants):
                 tokens, summary = self.summary(tokens, summary, recur)
         tokens = normalised(self.norm, tokens)
 
-        channels = (self._decode(tokens) + across_channels(self.own, features)).relu()
+        channels = rectified(self._decode(tokens) + across_channels(self.own, features))
         outputs = across_channels(self.out, channels).unbind(-2)
         speech = _result(seen.error, outputs[0], outputs[1], outputs[2:BIN_OUTPUTS], phasors)
         steering, count = linear(self.steer, tokens), len(Controls._fields)
