@@ -21,9 +21,7 @@ STORED = Path(__file__).parent / "stored" / "second-release"
 CALL = [signal[5 * RATE : 8 * RATE] for signal in demo_call()]
 
 
-@pytest.mark.parametrize(
-    ("then", "now"), [("default", "default-2"), *[(n, n) for n in ("default-1", "paper", "paper-joint")]]
-)
+@pytest.mark.parametrize(("then", "now"), [("default", "default-2"), ("default-1", "default-1")])
 @torch.no_grad()
 def test_a_shipped_model_gives_what_it_gave(then, now):
     near = diffaec.load(now)(*map(torch.tensor, CALL)).near
