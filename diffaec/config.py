@@ -15,7 +15,7 @@ REVISION = 1
 RATES = (8000, 96000)  # that streams, files and `forward` take
 MOST_LEAD = 4
 UNSET = -1  # a size that is to follow from the others
-NOISE_REDUCTION_DB = 30.0  # the default of a model with two results
+NOISE_REDUCTION_DB = 40.0  # the default of a model with two results
 
 
 def checked_rate(rate: object) -> int:

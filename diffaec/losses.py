@@ -46,7 +46,7 @@ TIP = 0.01  # rounds a norm off at zero, where it has no gradient
 BLOCK = 256  # of `Loss`
 QUIETEST_LEVEL = 0.003  # at which `Loss` judges an output whose target is silent
 TALKING = 3e-3  # a frame's power over the scene's level, from which the near end counts as talking
-WAVEFORM_SHARE = 0.015  # of `echo_only`, for each dB
+WAVEFORM_SHARE = 0.04  # of `echo_only`, for each dB
 ECHO_EXCESS, DOMINANT = 5.0, 6.0  # of `echo_only`: that weight, and the power ratio at which half of it applies
 FAINT = 50.0  # a band level of 17 dB
 
@@ -246,10 +246,10 @@ DEFAULT_WEIGHTS = {
     "compressed": 0.7,
     "phase_aware": 0.4,
     "disturbance": 0.35,
-    "over_suppression": 0.55,
-    "leak": 1.2,
-    "talker_loss": 0.7,
-    "erle": 0.025,
+    "over_suppression": 0.4,
+    "leak": 1.8,
+    "talker_loss": 0.5,
+    "erle": 0.035,
 }
 
 
