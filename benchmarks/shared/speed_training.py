@@ -14,13 +14,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import diffaec
 from benchmarks.shared.obvious import obvious_loop
 from benchmarks.shared.report import print_table
-from diffaec.dsp.replaceable import replacing
-from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.losses import Chunk, kl
+from diffaec.training.feed import Batch
 from diffaec.training.hardware import has_bfloat16
-from diffaec.training.objective import in_bounded_memory
+from diffaec.training.objective import weigh_losses
+from diffaec.training.recipe import Recipe
 
-FLOOR_OPERATORS = ("aten::mm", "aten::addmm", "aten::_fft_r2c", "aten::_fft_c2r")
+FLOOR_OPERATORS = ("aten::mm", "aten::addmm", "aten::addmm_", "aten::_fft_r2c", "aten::_fft_c2r")
 
 
 class Case(NamedTuple):
@@ -39,15 +39,18 @@ def _make_step(case: Case, batch: int, device: torch.device) -> Callable[[], flo
     torch.manual_seed(0)
     far, near = 0.05 * torch.randn(2, batch, (case.blocks + 1) * 256, device=device)
     mic, far = (near + 0.5 * far)[:, 256:], far[:, 256:]
+    silence, level = torch.zeros_like(mic[:, :256]), torch.ones_like(mic[:, :1])
+    recipe = Recipe(loss={"kl": 1.0}, recompute_blocks=case.recompute_blocks)
 
     def step() -> float:
         began = time.perf_counter()
         aec.zero_grad()
         with torch.autocast(device.type, torch.bfloat16, enabled=case.bfloat16):
             out = obvious_loop(aec, mic, far) if case.obvious else aec.run(mic, far, aec.initial_state((batch,)))[0]
-        chunk = Chunk(aec.stft, out, near, near, torch.zeros_like(mic[:, :256]), torch.ones_like(mic[:, :1]))
-        with replacing({} if case.obvious else REPLACEMENTS):  # as the trainer does
-            loss = in_bounded_memory(kl, chunk, case.recompute_blocks)
+        if case.obvious:
+            loss = kl(Chunk(aec.stft, out, near, near, silence, level))
+        else:
+            loss = weigh_losses(recipe, aec.stft, out, Batch(mic, far, near, near, level), silence)
         loss.backward()
         loss.item()  # waits for a GPU
         return time.perf_counter() - began
@@ -84,7 +87,7 @@ def _floor(step: Callable[[], float], device: torch.device) -> float:
 
 
 def time_training(device: torch.device, batch: int, blocks: int, repeats: int, compiled: bool) -> None:
-    cases = [Case("obvious loop", blocks, obvious=True), Case("aec.fuse = False", blocks)]
+    cases = [Case("obvious loop", blocks, obvious=True), Case("`aec.fuse = False`", blocks)]
     if compiled:
         cases.append(Case("as loaded", blocks, fuse=None))
     if has_bfloat16(device):
@@ -92,7 +95,7 @@ def time_training(device: torch.device, batch: int, blocks: int, repeats: int, c
     else:
         print("bfloat16 is left out: this device has none in hardware")
     if compiled and device.type != "cpu":
-        cases.append(Case("aec.fuse = True", blocks, fuse=True))
+        cases.append(Case("`aec.fuse = True`", blocks, fuse=True))
     steps = [_make_step(case, batch, device) for case in cases]
     rounds = [[step() for step in steps] for _ in range(1 + repeats)][1:]  # in turns, after one to warm up
     seconds = [min(column) for column in zip(*rounds, strict=True)]
@@ -103,14 +106,14 @@ def time_training(device: torch.device, batch: int, blocks: int, repeats: int, c
     ]
     rows.append(["float32 matrix products and FFTs alone", f"{floor:.2f}", f"{seconds[0] / floor:.2f}", "1.00"])
     print_table(
-        [f"joint step, {batch} x {blocks * 256 / 16000:g} s", "seconds", "times as fast", "over the floor"],
+        [f"joint step, {batch} × {blocks * 256 / 16000:g} s", "seconds", "times as fast", "over the floor"],
         rows,
     )
 
 
 def measure_memory(device: torch.device, batch: int, blocks: int) -> None:
     cases = [Case("obvious loop", blocks, obvious=True)]
-    for name, segment in (("whole graph", 0), (f"recompute_blocks = {blocks}", blocks)):
+    for name, segment in (("whole graph", 0), (f"`recompute_blocks = {blocks}`", blocks)):
         cases += [Case(name, length, recompute_blocks=segment) for length in (blocks, 10 * blocks)]
     rows = []
     for case in cases:

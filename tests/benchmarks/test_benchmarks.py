@@ -9,10 +9,10 @@ import torch
 
 from benchmarks import asr, conditions, shortfall, study, tables, trade_off
 from benchmarks.__main__ import main
-from benchmarks.shared import gradient_reach, paper_measures, peers, plain_mixer
+from benchmarks.shared import gradient_reach, paper_measures, peers, plain_mixer, speed_training
 from benchmarks.shared.real_calls import read_calls
 from diffaec.scenes import Corpus, Folders
-from tests.helpers import RATE, demo_call, loss_db, tiny
+from tests.helpers import RATE, agreement, demo_call, loss_db, tiny
 
 
 def printed_rows(capsys):
@@ -57,6 +57,15 @@ def test_a_benchmark_rewrites_its_own_tables_and_nothing_else():
     assert tables.with_tables(page("| old |\n"), "python -m benchmarks real", printed) == expected
     assert tables.with_tables(expected, "python -m benchmarks real", printed) == expected
     assert tables.commands(expected) == ["python -m benchmarks real", "python -m benchmarks asr"]
+
+
+def test_the_timed_cases_take_the_same_step(monkeypatch):
+    aec, gradients = tiny("paper", block=256), []
+    monkeypatch.setattr("diffaec.load", lambda _: aec)
+    for keys in ({"obvious": True}, {}, {"recompute_blocks": 2}):
+        speed_training._make_step(speed_training.Case("", 4, **keys), 2, torch.device("cpu"))()
+        gradients.append(torch.cat([weight.grad.flatten() for weight in aec.parameters()]))
+    assert all(agreement(gradients[0], other) > 60 for other in gradients[1:])
 
 
 def test_transcripts_are_compared_as_plain_words():
