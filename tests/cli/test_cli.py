@@ -27,7 +27,8 @@ from diffaec.recordings.timeline import Timeline
 from tests.helpers import RATE, demo_call, echo_of, loss_db, tiny
 
 FAR = demo_call()[1][: 5 * RATE]
-NEAR = np.concatenate([np.zeros(3 * RATE, np.float32), demo_call()[1][8 * RATE : 10 * RATE]])
+# From a pause on. A lone "s" before it may be speech or noise, and PESQ would hang on that one decision.
+NEAR = np.pad(demo_call()[1][int(8.4 * RATE) :][: 2 * RATE], (3 * RATE, 0))
 MIC = echo_of(FAR, delay=500) + NEAR + 3e-4 * np.random.default_rng(0).standard_normal(len(FAR), np.float32)
 ALONE, BOTH = slice(RATE, 3 * RATE), slice(3 * RATE, 5 * RATE)
 

@@ -101,12 +101,9 @@ def test_a_call_that_stays_in_the_range_of_int16_is_believed():
 
 
 LOOPS = [(seed, *loop, resonance) for seed in (1, 2) for loop in feedback.LOOPS for resonance in (None, 700)]
-RINGING = {(1, 2, 480, 700): pytest.mark.xfail(reason='it rings at 3.5 dB; see "Where it is weak" in docs/default.md')}
 
 
-@pytest.mark.parametrize(
-    ("seed", "gain", "buffer", "resonance"), [pytest.param(*loop, marks=RINGING.get(loop, ())) for loop in LOOPS]
-)
+@pytest.mark.parametrize(("seed", "gain", "buffer", "resonance"), LOOPS)
 def test_a_result_that_is_played_back_does_not_howl(seed, gain, buffer, resonance):
     near, response = voice(seed)[: feedback.SECONDS * RATE], room(seed)
     if resonance:

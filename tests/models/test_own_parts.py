@@ -198,10 +198,11 @@ class Wrapper(nn.Module):
         return self.inner(seen, state)
 
 
-def test_a_new_network_keeps_all_else_that_was_learnt(default):
-    call = [torch.tensor(signal[RATE : RATE + 2560]) for signal in demo_call()]
+def test_a_new_network_keeps_all_else_that_was_learnt():
+    default = diffaec.load().double()  # a cold start amplifies rounding, in which the two paths differ
+    call = [torch.tensor(signal[RATE : RATE + 2560]).double() for signal in demo_call()]
     wrapped = diffaec.with_network(default, Wrapper(default.postfilter))
-    assert agreement(default(*call).near, wrapped(*call).near) > 80
+    assert agreement(default(*call).near, wrapped(*call).near) > 150
     replaced = diffaec.with_network(default, postfilter=Recurrent())
     assert replaced.decay_profile.equal(default.decay_profile) and replaced.noise_reduction_db is None
 
