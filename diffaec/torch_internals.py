@@ -20,6 +20,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
+def onednn_product(rows: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
+    """`rows @ matrix` on the CPU, without a gradient."""
+    return torch.ops.mkldnn._linear_pointwise(rows.contiguous(), matrix.T, None, "none", [], "")
+
+
 def make_fx(function: Callable[..., Any]) -> Callable[..., torch.fx.GraphModule]:
     """Record the operators that a call of `function` runs."""
     from torch.fx.experimental.proxy_tensor import make_fx as record  # slow to import

@@ -20,7 +20,7 @@ from diffaec.training.hardware import has_bfloat16
 from diffaec.training.objective import weigh_losses
 from diffaec.training.recipe import Recipe
 
-FLOOR_OPERATORS = ("aten::mm", "aten::addmm", "aten::addmm_", "aten::_fft_r2c", "aten::_fft_c2r")
+FLOOR_OPERATORS = ("aten::mm", "aten::addmm", "mkldnn::_linear_pointwise", "aten::_fft_r2c", "aten::_fft_c2r")
 
 
 class Case(NamedTuple):

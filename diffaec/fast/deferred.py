@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from diffaec.fast.products import add_product
+
 CACHED_ROWS = 1024  # in one product on the CPU: more would be copied out to memory and back
 
 
@@ -24,7 +26,7 @@ def product_dtype(weight: Tensor) -> torch.dtype:
 def constant_product(inputs: Tensor, matrix: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
     """`dense` with a transposed weight and a bias for each row. Also returns the rows that it multiplied."""
     rows = inputs.reshape(-1, inputs.shape[-1]).to(matrix.dtype)
-    result = torch.addmm(bias, rows, matrix)
+    result = add_product(bias, rows, matrix)
     return result.to(inputs.dtype).reshape(*inputs.shape[:-1], -1), rows
 
 
@@ -49,7 +51,7 @@ class _BiasPerBlock(torch.autograd.Function):
             gradient, inputs = (torch.cat(column) for column in zip(*reached[start : start + at_once], strict=True))
             bias += gradient.sum(0, dtype=ctx.dtype)
             if ctx.needs_input_grad[0] and gradient.dtype == ctx.dtype:
-                weight.addmm_(gradient.T, inputs)
+                weight = add_product(weight, gradient.T, inputs)
             elif ctx.needs_input_grad[0]:
                 weight += gradient.T @ inputs
         return weight if ctx.needs_input_grad[0] else None, bias, None, None, None

@@ -11,6 +11,7 @@ from diffaec import PaperCanceller
 from diffaec.dsp import framing, kalman, states
 from diffaec.dsp.framing import power, rfft
 from diffaec.dsp.kalman import constrain
+from diffaec.fast import products
 from diffaec.fast.backwards import REPLACEMENTS
 from diffaec.fast.for_onnx import onnx_replacements
 from diffaec.fast.pairs import Pair
@@ -68,6 +69,17 @@ def test_a_step_frees_its_tensors_at_once(kind, recompute_blocks):
     assert tensors_left_in_cycles(aec) == 0
 
 
+@pytest.fixture
+def every_product_is_large(monkeypatch):
+    monkeypatch.setattr(products, "FEWEST_ROWS", 1)
+    monkeypatch.setattr(products, "FEWEST_MULTIPLICATIONS", 1)
+
+
+@pytest.mark.parametrize(("kind", "changes", "decibels"), [("paper", {}, 70), ("device", TOKENS, 40)])
+def test_large_products_are_the_plain_ones(kind, changes, decibels, every_product_is_large):
+    assert_same_as_plain(tiny(kind, layers=1, **changes), decibels, torch.float32, warm=True)
+
+
 def test_recomputation_passes_the_oracle_along():
     aec = tiny("paper")
     aec.recompute_blocks = 10
@@ -77,7 +89,7 @@ def test_recomputation_passes_the_oracle_along():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:diffaec could not compile")
 @pytest.mark.parametrize(("kind", "changes", "decibels"), [("paper", {}, 70), ("device", TOKENS, 40)])
-def test_compiled_step_is_the_plain_one(kind, changes, decibels):
+def test_compiled_step_is_the_plain_one(kind, changes, decibels, every_product_is_large):
     """From a warm state, since a cold start amplifies the rounding of float32."""
     aec = tiny(kind, layers=1, **changes)
     aec.fuse = True
