@@ -44,7 +44,7 @@ def _parts_at(like: Tensor) -> int:
 
 
 def _as_spectrum(parts: Tensor) -> Tensor:
-    return torch.view_as_complex(parts.contiguous()) if _parts_at(parts) else torch.complex(*parts)
+    return torch.complex(*parts) if _parts_at(parts) == 0 else torch.view_as_complex(parts.contiguous())
 
 
 def _linear_operator(name: str, function: Any, adjoint: Any, complex_in: bool, complex_out: bool) -> Any:
@@ -57,8 +57,10 @@ def _linear_operator(name: str, function: Any, adjoint: Any, complex_in: bool, c
 
         def shape(tensor: Tensor) -> tuple[int, ...]:
             *rows, length = tensor.select(_parts_at(tensor), 0).shape if takes else tensor.shape
-            size = *rows, length if takes == gives else length // 2 + 1 if gives else 2 * (length - 1)
-            return size if not gives else (*size, 2) if _parts_at(tensor) else (2, *size)
+            if not gives:
+                return *rows, 2 * (length - 1)
+            bins = length if takes else length // 2 + 1
+            return (2, *rows, bins) if _parts_at(tensor) == 0 else (*rows, bins, 2)
 
         return define_operator(label, call, shape)
 
