@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 
-import diffaec
 from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.plain_mixer import Choices
 from benchmarks.shared.report import mean_and_error, positive, print_table
@@ -17,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    models = [diffaec.load(name).to(choose_device(options.device)) for name in options.model]
+    models = [measures.load(name, choose_device(options.device)) for name in options.model]
     corpus = Corpus(Folders.under(options.data), options.split)
     each = {field.name: True for field in dataclasses.fields(Choices)}
     mixers = {"plain": Choices()} | {name.replace("_", " "): Choices(**{name: True}) for name in each}

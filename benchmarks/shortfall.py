@@ -4,7 +4,6 @@ import argparse
 import copy
 from collections.abc import Callable
 
-import diffaec
 from benchmarks.shared import paper_measures as measures
 from benchmarks.shared.report import mean_and_error, positive, print_table
 from diffaec import Canceller, Output, metrics
@@ -40,8 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     device = choose_device(options.device)
     model, others = (
-        diffaec.load(options.model).to(device),
-        {name: diffaec.load(name).to(device) for name in options.others},
+        measures.load(options.model, device),
+        {name: measures.load(name, device) for name in options.others},
     )
     rows = []
     for index, (label, corpus) in enumerate(_corpora(Folders.under(options.data), options.split).items()):
