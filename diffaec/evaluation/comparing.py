@@ -270,7 +270,7 @@ def compare(
         result.curves.setdefault(job.variant, []).append(progress.curve)
         result.folders.setdefault(job.variant, []).append(job.out)
         run = {"variant": job.variant, "seed": job.recipe.seed}
-        result.rows += [run | row for row in results.scores_of(aec, job.out, scorer, calls_digest)]
+        result.rows += [run | row for row in results.scores_of(aec, job, scorer, calls_digest)]
         notes += [f"Warning: {job.variant}, seed {job.recipe.seed}: {trouble}." for trouble in troubles(progress)]
     notes += [f"Left out: {line}." for line in by_cause(result.skipped)]
     result.notes = "\n\n".join(notes)

@@ -12,11 +12,13 @@ from torch import nn
 
 from diffaec import __version__
 from diffaec.evaluation import tables
+from diffaec.evaluation.runs import Job
 from diffaec.evaluation.scoring import Scorer
 from diffaec.evaluation.systems import as_system
 from diffaec.progress import say
 from diffaec.storage.files import atomic_write, writing
 from diffaec.training import digest
+from diffaec.training.recipe import BEST_MODEL
 
 SCORES, RESULTS, TABLE, CURVES = "scores.json", "results.csv", "table.md", "curves.png"
 MEASURING_PACKAGES = ("pesq", "pystoi", "speechmos")
@@ -28,8 +30,12 @@ def digest_of(scorer: Scorer) -> str:
     return digest.of_code(digests) if digests else ""
 
 
-def scores_of(aec: nn.Module, folder: Path, scorer: Scorer, calls_digest: str) -> list[dict[str, Any]]:
-    """A row for each call. Those in the run's `folder` serve if nothing that they depend on has changed."""
+def scores_of(aec: nn.Module, job: Job, scorer: Scorer, calls_digest: str) -> list[dict[str, Any]]:
+    """A row for each call. Those in the run's folder serve if nothing that they depend on has changed.
+
+    A recipe's model is scored from its file, which the C library may run. A user's may hold more than its file does.
+    """
+    folder, system = job.out, job.out / BEST_MODEL if job.model is None else aec
     key = {
         "weights": digest.of_weights(aec.state_dict()),
         "calls": calls_digest,
@@ -38,7 +44,7 @@ def scores_of(aec: nn.Module, folder: Path, scorer: Scorer, calls_digest: str) -
     with suppress(OSError, ValueError, LookupError, TypeError):  # they are then made again
         if (stored := json.loads((folder / SCORES).read_bytes()))["of"] == key:
             return stored["rows"]
-    found = scorer.rows({str(folder): as_system(aec)}, f"scoring {folder}")
+    found = scorer.rows({str(folder): as_system(system)}, f"scoring {folder}")
     rows = [{"call": row["mic"]} | {name: row[name] for name in row if name not in ("mic", "model")} for row in found]
     with atomic_write(folder / SCORES) as temporary:
         temporary.write_text(json.dumps({"of": key, "rows": rows}, indent=1) + "\n")

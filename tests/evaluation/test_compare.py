@@ -7,7 +7,7 @@ import torch
 
 from diffaec import FileError, PaperCanceller
 from diffaec.cli import main
-from diffaec.evaluation import compare
+from diffaec.evaluation import compare, score
 from diffaec.evaluation.measures import MEASURES
 from diffaec.training.recipe import as_assignments
 from tests.evaluation.test_files import write_call
@@ -118,6 +118,16 @@ def test_no_scored_call_was_trained_on_and_what_is_amiss_is_said(data, tmp_path,
     said, table = capsys.readouterr().err, (tmp_path / "table.md").read_text()
     for words in ("broken_mic.wav", "there is no test split", "worse than the starting model"):
         assert words in said and words in table
+
+
+@pytest.mark.slow
+def test_a_device_model_is_scored_by_the_c_library_as_its_file_is(tmp_path, monkeypatch):
+    tiny("device").save(start := tmp_path / "start")
+    monkeypatch.delattr("diffaec.evaluation.systems._in_one_batch")
+    calls, changes = triples(10), {key: CHANGES[key] for key in CHANGES if key != "model"} | {"start": str(start)}
+    result = small(tmp_path / "out", calls=calls, seeds=1, steps=1, changes=changes)
+    (row,) = score([calls[0]], {"its file": result.folders["joint"][0] / "model.safetensors"}).rows
+    assert row["erle_db"] is not None and all(result.rows[0][name] == row[name] for name in MEASURES)
 
 
 def test_a_log_that_cannot_be_written_is_named(tmp_path):
