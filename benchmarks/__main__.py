@@ -12,7 +12,7 @@ QUESTIONS = {
     "conditions": "the same measures with another mixer, other voices and other levels",
     "trade_off": "ERLE against S_PF, as the mask is made harder or softer",
     "mixers": "does a model's lead hold on scenes that other code mixed?",
-    "study": "separate, detached or joint training? By horizon and loss, and at equal compute",
+    "study": "separate, detached or joint training, at equal compute?",
     "real": "AECMOS on real calls, beside AEC3 and SpeexDSP",
     "talker": "how well a known talker survives real echo",
     "noise": "speech in noise, the room in the echo-only result, and the speech probability",
@@ -32,7 +32,7 @@ QUESTIONS = {
     "tables": "run the manual's commands, and write their tables into it",
 }
 SPLITS = ("valid", "hard", "fullband", "test")  # only the real calls have the middle two
-WITHOUT_DATA = ("speed", "gpu", "length", "tables")
+WITHOUT_DATA = ("study", "speed", "gpu", "length", "tables")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,9 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if name not in WITHOUT_DATA:
             question.add_argument("--split", choices=SPLITS, default="test", help="never tune on test")
         if name not in ("length", "meeting", "high_band", "scoring", "tables"):  # they run other processes, on the CPU
-            question.add_argument(
-                "--device", default="auto" if name in ("study", "gpu") else "cpu", help="cpu, cuda or auto"
-            )
+            question.add_argument("--device", default="auto" if name == "gpu" else "cpu", help="cpu, cuda or auto")
         if arguments[:1] == [name]:
             module = importlib.import_module(f"benchmarks.{name}")
             module.add_arguments(question)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from diffaec.evaluation.intervals import estimate
 from diffaec.evaluation.tables import markdown_row
 from diffaec.storage.files import atomic_write
 
@@ -40,8 +39,3 @@ def mean_and_error(values: Tensor, form: str = ".1f") -> str:
     """The mean of the finite values, and its standard error."""
     values = values[values.isfinite()]
     return f"{values.mean():{form}} ± {values.std(correction=0) / len(values) ** 0.5:{form.lstrip('+')}}"
-
-
-def paired_difference(first: np.ndarray, second: np.ndarray) -> str:
-    """Of (seeds, scenes) each."""
-    return estimate(first - second).text(sign="+")

@@ -1,15 +1,13 @@
 """The benchmarks' own arithmetic and adapters."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 import soundfile
 import torch
 
-from benchmarks import asr, conditions, shortfall, study, tables, trade_off
+from benchmarks import asr, conditions, shortfall, tables, trade_off
 from benchmarks.__main__ import main
-from benchmarks.shared import gradient_reach, paper_measures, peers, plain_mixer, speed_training
+from benchmarks.shared import paper_measures, peers, plain_mixer, speed_training
 from benchmarks.shared.real_calls import read_calls
 from diffaec.scenes import Corpus, Folders
 from tests.helpers import RATE, agreement, demo_call, loss_db, tiny
@@ -127,53 +125,3 @@ def test_a_condition_changes_one_level_and_keeps_the_sum(data):
     assert loss_db(louder.echo.numpy(), usual.echo.numpy()) == pytest.approx(12, abs=0.01)
     for scenes in (under, louder):
         torch.testing.assert_close((scenes.mic, scenes.far), (scenes.near + scenes.echo + scenes.noise, usual.far))
-
-
-@pytest.fixture
-def short_trials(monkeypatch):
-    monkeypatch.setattr(paper_measures, "SECONDS", 1)
-    monkeypatch.setattr(paper_measures, "BEFORE", 20)
-    monkeypatch.setattr(paper_measures, "AFTER", 20)
-    monkeypatch.setattr(study, "RECOVERY_BLOCKS", 10)
-    monkeypatch.setattr(study, "MIXERS", {"our mixer": paper_measures.draw_trial})
-
-
-def study_command(data, out, family, steps=1):
-    small = "--seconds 1e-6 --seeds 1 --scenes 1 --eager --device cpu"
-    return f"study --data {data} --out {out} --only {family} --steps {steps} {small}".split()
-
-
-@pytest.mark.slow
-def test_the_study_of_the_loss_trains_each_mode_and_does_not_go_on_from_shorter_runs(
-    data, tmp_path, capsys, monkeypatch, short_trials
-):
-    small = dataclasses.replace(
-        study.FOR_THE_LOSS, loss=study.BASE.loss, batch=2, chunk_blocks=8, scene_chunks=2, valid_scenes=1
-    )
-    monkeypatch.setattr(study, "FOR_THE_LOSS", small)
-    monkeypatch.setitem(study.MODELS, "loss", ({"width": 4}, {}))
-    for steps in (1, 2):
-        assert main(study_command(data, tmp_path, "loss", steps)) == 0
-    # Runs with the same loss, mode and seed are the same run, so their paired difference is nothing.
-    assert printed_rows(capsys)["joint"][0] == "+0.00"
-    assert len({path.read_bytes() for path in tmp_path.glob("*/equal-steps/*KL*/*/model.safetensors")}) == 6
-
-
-@pytest.mark.slow
-def test_the_study_takes_a_users_recipe_and_resumes(data, tmp_path, capsys, monkeypatch, short_trials):
-    monkeypatch.setattr(study, "BASE", dataclasses.replace(study.BASE, batch=2, valid_scenes=1))
-    monkeypatch.setattr(study, "HORIZONS", {"1 s": 8, "4 s": 16})
-    monkeypatch.setattr(study, "SCENE_BLOCKS", 16)
-    monkeypatch.setattr(gradient_reach, "REACHES", (8, 16))
-    recipe = tmp_path / "mine.toml"
-    recipe.write_text("batch = 2\nchunk_blocks = 8\nscene_chunks = 2\nvalid_scenes = 1\nfuse = false")
-    command = [*study_command(data, tmp_path, "paper"), "--recipes", str(recipe)]
-    assert main(command) == 0
-    first, runs = printed_rows(capsys), {path: path.read_bytes() for path in tmp_path.rglob("checkpoint.safetensors")}
-    assert "mine.toml" in first and len(runs) == 1 + 2 * 6
-    assert main(command) == 0
-    assert printed_rows(capsys) == first
-    assert {path: path.read_bytes() for path in runs} == runs
-    recipe.write_text(recipe.read_text() + "\nclip = 1.0")
-    assert main(command) == 1
-    assert "clip = 0.5, not 1.0" in capsys.readouterr().err
