@@ -28,6 +28,7 @@ RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 # One precision, so that only the mode differs. One validation, at the end, so that no checkpoint is picked.
 COMMON = {"precision": "float32", "valid_scenes": 2, "valid_every": 10**6}
+SIZES = {"seconds": 600, "seeds": 5, "scenes": 30, "jobs": 1}
 
 PLAIN = "plain mixer"  # the scenario of a simulated call
 OF_THE_PAPER = {"filter ERLE": "filter_erle_db", "ERLE": "erle_db", "S_PF": "s_pf_db", "PESQ": "pesq"}
@@ -114,13 +115,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="holds the runs and their rows; by default runs/study with --data, and else the stored rows",
     )
-    parser.add_argument("--seconds", type=float, default=600, help="of training for each run")
-    parser.add_argument("--seeds", type=positive, default=5)
-    parser.add_argument("--scenes", type=positive, default=30, help="of the plain mixer")
-    parser.add_argument("--jobs", type=positive, default=1, help="runs at once")
+    parser.add_argument("--seconds", type=float, help="of training for each run")
+    parser.add_argument("--seeds", type=positive)
+    parser.add_argument("--scenes", type=positive, help="of the plain mixer")
+    parser.add_argument("--jobs", type=positive, help="runs at once")
+    parser.set_defaults(**SIZES)
 
 
 def run(options: argparse.Namespace) -> None:
+    if not options.data and (given := [name for name, usual in SIZES.items() if getattr(options, name) != usual]):
+        raise ValueError(f"--{given[0]} has no effect on rows that are already made: give --data to train")
     options.out = options.out or (Path("runs/study") if options.data else STORED)
     for start in options.only:
         path = options.out / f"{start}.csv"

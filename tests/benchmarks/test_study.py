@@ -44,6 +44,8 @@ def test_a_difference_is_paired_and_the_two_kinds_of_call_stay_apart(tmp_path, c
     assert printed["real: far echo MOS"][6] == "-0.20 [-0.20, -0.20]"
     assert main(["study", "--only", "default", "--out", str(tmp_path)]) == 1
     assert "give --data" in capsys.readouterr().err
+    assert main(["study", "--seeds", "3"]) == 1
+    assert "--seeds has no effect" in capsys.readouterr().err
 
 
 @pytest.mark.slow
