@@ -33,6 +33,10 @@ SIZES = {"seconds": 600, "seeds": 5, "scenes": 30, "jobs": 1}
 PLAIN = "plain mixer"  # the scenario of a simulated call
 OF_THE_PAPER = {"filter ERLE": "filter_erle_db", "ERLE": "erle_db", "S_PF": "s_pf_db", "PESQ": "pesq"}
 KEYS, NUMBERS = ("variant", "seed", "steps", "call", "scenario"), (*OF_THE_PAPER.values(), "echo_mos", "other_mos")
+FIGURES = {  # of the table, for each kind of call
+    "plain": ("filter ERLE, dB", summary.ERLE, "S_PF, dB", "PESQ"),
+    "real": (*summary.RATINGS, summary.MEAN_MOS),
+}
 
 Row = dict[str, Any]
 
@@ -93,15 +97,14 @@ def print_study(start: str, rows: list[Row]) -> None:
     pairs = {f"{later} − {earlier}": (later, earlier) for earlier, later in itertools.combinations(MODES, 2)}
     steps = [np.mean([int(row["steps"]) for row in own]) for own in by_model]
     lines = [["steps", *(f"{mean:.0f}" for mean in steps), *[""] * len(pairs)]]
-    for is_plain in (True, False):
-        chosen = [[row for row in own if (row["scenario"] == PLAIN) == is_plain] for own in by_model]
+    for kind, names in FIGURES.items():
+        chosen = [[row for row in own if (row["scenario"] == PLAIN) == (kind == "plain")] for own in by_model]
         means = [figure for own in chosen for figure in summary.figures(own, "variant", "call")]
         differences = list(summary.figures(list(itertools.chain(*chosen[1:])), "variant", "call", pairs))
-        shown = [name for key in OF_THE_PAPER.values() for name in summary.OTHERS if summary.OTHERS[name] == key]
-        for name in shown if is_plain else (*summary.RATINGS, summary.MEAN_MOS):
+        for name in names:
             cells = [f"{each.value.mean:.2f}" for each in means if each.name == name]
             cells += [each.value.text(sign="+") for each in differences if each.name == name]
-            lines.append([f"{'plain' if is_plain else 'real'}: {name}", *cells])
+            lines.append([f"{kind}: {name}", *cells])
     print_table([f"from {start}", START, *MODES, *pairs], lines)
     if len({row["seed"] for row in rows}) == 1:
         print("\nThe intervals are over calls only: one seed says nothing of the seeds' spread.")
