@@ -224,8 +224,9 @@ def test_each_figure_of_the_readme_is_a_cell_of_the_section_that_its_line_links(
         for system, figure in zip(header, figures, strict=True):
             assert f" {figure} |" in re.search(rf"^\| {system} \|.*", linked_section(measure), re.MULTILINE)[0], measure
     for line in re.findall(r"^- .*", results, re.MULTILINE):
-        cells = re.findall(r"\| [+−]?(\S+)(?= )", linked_section(line))
-        assert set(re.findall(r"\d+\.\d+", line)) <= set(cells), line
+        cells = re.findall(r"\| \+?(\S+)(?= )", linked_section(line))
+        figures = {"−" * bool(less) + figure for figure, less in re.findall(r"(\d+\.\d+)( dB less)?", line)}
+        assert figures <= set(cells), line
 
 
 def test_the_reference_is_that_of_the_docstrings():
